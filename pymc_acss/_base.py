@@ -1,0 +1,37 @@
+"""Errors, warnings and type aliases that every layer shares."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+Array: TypeAlias = npt.NDArray[Any]
+Rng: TypeAlias = np.random.Generator
+Seed: TypeAlias = int | np.random.Generator | None
+Tensor: TypeAlias = Any  # a PyTensor variable
+
+
+class UnsupportedModelError(ValueError):
+    """The method cannot test this model. The message names the variable, cause and remedy."""
+
+
+class AcssWarning(UserWarning):
+    """A result was returned, but it may not mean what it seems to."""
+
+
+def warn(message: str) -> None:
+    """Issue an `AcssWarning` that points at the caller's own code."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AcssWarning, stacklevel=level)
+
+
+def quoted(names: Any) -> str:
+    return ", ".join(repr(name) for name in names)

@@ -1,0 +1,107 @@
+"""What went wrong with an estimate, in the user's terms."""
+
+import numpy as np
+
+from pymc_acss._arguments import stream
+from pymc_acss._base import Array, quoted
+from pymc_acss._estimate.newton import Solution, minimise
+from pymc_acss._estimate.target import Target
+from pymc_acss._model.family import FLAT, unit_diagonal
+from pymc_acss._model.objective import Objective
+
+_MANY_PARAMETERS = 0.3  # per observed value
+_STRONG_PULL = 1.0
+
+
+def _names(objective: Objective, weights: Array) -> str:
+    weights = np.nan_to_num(np.abs(weights))
+    entries = objective.free[weights >= 0.2 * weights.max()]
+    return quoted(dict.fromkeys(objective.family.parameters.owner(i).name for i in entries))
+
+
+def no_ssosp_cause(objective: Objective, solution: Solution) -> str:
+    family, theta = objective.family, solution.theta[0]
+    curvature = objective.penalty_expansion(family.probe[objective.free])[1]
+    values, vectors = np.linalg.eigh(
+        unit_diagonal(objective.restrict(family.information) + np.nan_to_num(curvature))[0]
+    )
+    drift = solution.last_step[0] / family.reach[objective.free]
+    bounded = family.parameters.transformed[objective.free]
+    far = np.abs(theta - family.starts[0][objective.free]) > 8
+    if abs(values[0]) <= FLAT:
+        cause = (
+            f"the likelihood has a flat direction in {_names(objective, vectors[:, 0])}, as with "
+            'collinear columns. Drop a redundant term, or use proper priors and penalty="prior".'
+        )
+    elif (bounded & far).any() or bounded[np.nan_to_num(np.abs(drift)).argmax()]:
+        moving = (bounded & far) if (bounded & far).any() else drift * bounded
+        cause = (
+            f"{_names(objective, moving.astype(float))} runs to the boundary of its range. Test "
+            'the simpler model at that boundary, widen a bounded prior, or use penalty="prior" '
+            "with a prior that vanishes there."
+        )
+    elif all(variable.discrete for variable in family.likelihood.variables):
+        cause = (
+            f"{_names(objective, drift)} runs off to infinity, as under separation or in a group "
+            'whose counts are all zero. Use penalty="prior" with proper priors, or drop that term.'
+        )
+    else:
+        cause = (
+            f"the optimiser found no minimum in {_names(objective, drift)}: it may lie on a "
+            'boundary. Give an `initval` near the estimate, or use penalty="prior".'
+        )
+    return f"There is no SSOSP (no regular estimate), so there is no test and p = 1: {cause}"
+
+
+def size_concerns(objective: Objective) -> list[str]:
+    d, n = objective.size, objective.likelihood.size
+    if d <= _MANY_PARAMETERS * n:
+        return []
+    return [
+        f"There are too many parameters for the data to say much: {d} for {n} values. The test "
+        "may not hold its level, and has little power. Marginalise effects that have few rows "
+        "each, or check the level with calibrate()."
+    ]
+
+
+def penalty_concerns(target: Target) -> list[str]:
+    """The error of aCSS grows with the spread of (θ̂ - θ)ᵀw, and a penalty adds to θ̂ - θ."""
+    objective = target.objective
+    if objective.penalty is None or not objective.size:
+        return []
+    slope = objective.penalty_expansion(target.theta)[0]
+    gram = objective.restrict(target.likelihood.score_gram(target.whole_theta, target.pool))
+    unit, scale = unit_diagonal(gram)
+    shift = np.linalg.pinv(unit, 1e-9, hermitian=True) @ (slope / scale) / scale
+    # Only the part of the noise that the data can produce counts.
+    covariance = np.linalg.inv(target.whitener.T @ target.whitener)
+    spread = shift @ gram @ np.linalg.solve(gram + covariance, covariance) @ shift
+    if not spread > _STRONG_PULL:
+        return []
+    return [
+        f"The penalty pulls {_names(objective, shift * scale)} far from where the data put it, "
+        "so p may be too small. Use wider priors, or a weaker penalty."
+    ]
+
+
+def local_optimum_concerns(target: Target, x: Array, seed: int) -> list[str]:
+    """A poor local optimum makes a true model look false."""
+    objective, count = target.objective, 12
+    if objective.convex:
+        return []
+    family, rng = objective.family, stream(seed, "restarts")
+    errors = np.diag(target.information) ** -0.5 * np.sqrt(family.sample_size)
+    starts = target.theta + rng.uniform(-2, 2, (count, objective.size)) * errors
+    data = np.broadcast_to(x, (count, len(x)))
+    found = minimise(objective, data, np.zeros_like(starts), start=starts)
+    losses = np.where(found.is_ssosp, objective.loss(found.theta, data), np.inf)
+    own = minimise(objective, x[None], np.zeros((1, objective.size)), start=target.theta[None])
+    gain = objective.loss(own.theta, x[None])[0] - losses.min()
+    if not gain > 5 + objective.size:
+        return []
+    moved = (found.theta[losses.argmin()] - target.theta) / errors
+    return [
+        f"The estimate is only a local optimum: other values of {_names(objective, moved)} raise "
+        f"the log-likelihood by {gain:.0f}, so a small p may be the optimiser's fault. Give them "
+        "an `initval` near the best fit."
+    ]

@@ -1,0 +1,1 @@
+"""PyTensor graphs evaluated on batches with NumPy, with nothing to compile."""

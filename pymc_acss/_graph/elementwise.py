@@ -1,0 +1,153 @@
+"""PyTensor's scalar ops as NumPy functions, always in double precision."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.scalar.basic import ScalarOp, float64
+from scipy import special
+
+from pymc_acss._base import Array
+from pymc_acss._compat import Differentiable
+
+
+def widened(value: Any) -> Array:
+    """As float64, int64 or bool, so that nothing overflows or rounds in a small type."""
+    array = np.asarray(value)
+    kind = {"f": np.float64, "i": np.int64, "u": np.int64}.get(array.dtype.kind)
+    return array if kind is None else array.astype(kind, copy=False)
+
+
+def _switch(condition: Array, yes: Array, no: Array) -> Array:
+    # Most switches guard a parameter or the support, and take one side throughout.
+    taken = np.count_nonzero(condition)
+    if taken in (0, condition.size):
+        side = yes if taken else no
+        if all(c <= s for c, s in zip(condition.shape, side.shape, strict=True)):
+            return side
+    return np.where(condition, yes, no)
+
+
+def _softplus(x: Array) -> Array:
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _log1mexp(x: Array) -> Array:
+    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+def _trigamma(x: Array) -> Array:
+    # SciPy goes through the zeta function, ten times slower than recurrence and series.
+    total = sum(1.0 / np.square(x + shift) for shift in range(8))
+    r = 1.0 / (x + 8)
+    s = r * r
+    tail = 1 / 6 + s * (-1 / 30 + s * (1 / 42 + s * (-1 / 30 + s * 5 / 66)))
+    return total + r + s * (0.5 + r * tail)
+
+
+def _polygamma(order: Array, x: Array) -> Array:
+    return _trigamma(x) if np.all(order == 1) else special.polygamma(order, x)
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    if exponent.size == 1 and base.dtype.kind == "f":
+        return base ** exponent.item()
+    return np.power(base, exponent)
+
+
+def _variadic(function: Any) -> Callable[..., Array]:
+    return lambda *args: reduce(function, args)
+
+
+_FUNCTIONS: dict[str, Callable[..., Array]] = {
+    "Add": _variadic(np.add),
+    "Mul": _variadic(np.multiply),
+    "Clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    "Identity": lambda x: x,
+    "Log1mexp": _log1mexp,
+    "PolyGamma": _polygamma,
+    "Pow": _power,
+    "Reciprocal": lambda x: 1.0 / x,
+    "Softplus": _softplus,
+    "Switch": _switch,
+    "TriGamma": _trigamma,
+    "I1e": special.i1e,
+}
+
+
+def numpy_function(scalar_op: Any) -> Callable[..., Array]:
+    name = type(scalar_op).__name__
+    if isinstance(scalar_op, Differenced):
+        return scalar_op.impl
+    if name == "Cast":
+        dtype = widened(np.zeros((), scalar_op.o_type.dtype)).dtype
+        return lambda x: x.astype(dtype, copy=False)
+    if name in _FUNCTIONS:
+        return _FUNCTIONS[name]
+    if spec := getattr(scalar_op, "nfunc_spec", None):
+        return getattr(special if spec[0].startswith("scipy") else np, spec[0].split(".")[-1])
+    return np.vectorize(scalar_op.impl)
+
+
+def zero_wins(function: Callable[..., Array], name: str) -> Callable[..., Array]:
+    """A product or quotient in which a zero cancels an infinity or a NaN.
+
+    The unused branch of a switch gets a zero cotangent, which may meet an infinite derivative.
+    """
+
+    def guarded(*args: Array) -> Array:
+        factors = args if name == "Mul" else args[:1]
+        return np.where(reduce(np.logical_or, [f == 0 for f in factors]), 0.0, function(*args))
+
+    return guarded
+
+
+class Differenced(Differentiable, ScalarOp):
+    """A special function that PyTensor cannot differentiate twice, by central differences."""
+
+    NAMES = frozenset({"BetaInc", "GammaInc", "GammaIncC", "Hyp2F1", "I1e", "Ive", "Kve"})
+
+    def __init__(self, base: Any, orders: tuple[int, ...]) -> None:
+        self.base, self.orders = base, orders
+        self.nin = len(orders)
+        self.name = f"{base}_derivative{orders}"
+
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, list(inputs), [float64()])
+
+    def output_types(self, types: Any) -> list[Any]:
+        return [float64]
+
+    def resolve_dtypes(self, dtypes: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return tuple(str(np.dtype(dtype)) for dtype in dtypes), ("float64",)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Differenced) and self.name == other.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def derivatives(self, inputs: Any, cotangents: Any) -> list[Any]:
+        raised = [tuple(np.add(self.orders, unit).tolist()) for unit in np.eye(self.nin, dtype=int)]
+        return [cotangents[0] * Differenced(self.base, orders)(*inputs) for orders in raised]
+
+    def impl(self, *args: Array) -> Array:
+        relative = np.finfo(float).eps ** (1 / (sum(self.orders) + 2))
+        return self._difference(list(args), list(self.orders), relative)
+
+    def _difference(self, args: list[Array], orders: list[int], relative: float) -> Array:
+        if not any(orders):
+            return numpy_function(self.base)(*args)
+        i = int(np.flatnonzero(orders)[0])
+        room = np.abs(args[i])
+        if type(self.base).__name__ == "BetaInc" and i == 2:
+            room = np.minimum(room, 1 - room)
+        step = relative * room
+        lower = [*orders[:i], orders[i] - 1, *orders[i + 1 :]]
+        up, down = (
+            self._difference([*args[:i], args[i] + shift, *args[i + 1 :]], lower, relative)
+            for shift in (step, -step)
+        )
+        return np.where((step > 0) & np.isfinite(step), (up - down) / (2 * step), 0.0)

@@ -1,0 +1,280 @@
+"""A PyTensor graph recorded as a list of batched NumPy calls.
+
+PyTensor's own linkers either compile for many seconds or loop over entries in Python. A tape is
+ready at once, runs many data sets in a call, and keeps what depends on the bound inputs alone.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.op import RandomVariable
+from scipy import sparse
+
+from pymc_acss._base import Array, Tensor
+from pymc_acss._graph.batches import Function, unbatched
+from pymc_acss._graph.elementwise import zero_wins
+from pymc_acss._graph.operations import (
+    Draws,
+    batched,
+    leaves_unchanged,
+    op_name,
+    random_variable,
+    run_scan,
+    truncated_variable,
+)
+from pymc_acss._graph.rewrite import inner_graph
+
+_NOTHING: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Call:
+    op: Any
+    name: str
+    function: Function
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+class Tape:
+    """Evaluates `outputs` from named inputs, each given with an example that fixes its shape.
+
+    Values live in numbered slots. A graph with random variables also takes the input `draws`.
+    """
+
+    def __init__(self, inputs: Mapping[str, tuple[Tensor, Any]], outputs: Sequence[Tensor]) -> None:
+        self.calls: list[Call] = []
+        self.needs: list[frozenset[str]] = []
+        self.shapes: list[tuple[int, ...]] = []
+        self.values: list[Any] = []
+        self._seen: dict[Any, tuple[int, ...]] = {}
+        self._plans: dict[Any, list[tuple[Call, list[int]]]] = {}
+        self._given = _NOTHING
+        self._guarded = False
+        self.inputs = {
+            name: self._slot(unbatched(example), frozenset({name}))
+            for name, (_, example) in inputs.items()
+        }
+        self.inputs["draws"] = self._slot(Draws(np.random.default_rng(0), 1), frozenset({"draws"}))
+        known = {variable: self.inputs[name] for name, (variable, _) in inputs.items()}
+        with np.errstate(all="ignore"):
+            self.outputs = self._record(outputs, known)
+        self.values = [None if n else v for v, n in zip(self.values, self.needs, strict=True)]
+        self._seen = {}
+        self.source = {slot: call for call in self.calls for slot in call.outputs}
+
+    def select(self, slots: Sequence[int]) -> Tape:
+        """The same tape with other slots as its outputs."""
+        other = copy.copy(self)
+        other.outputs, other._plans = list(slots), {}
+        return other
+
+    def guarded(self) -> Tape:
+        """The same tape, slower, with zero times anything equal to zero."""
+        other = copy.copy(self)
+        other._guarded = True
+        return other
+
+    def bind(self, **inputs: Any) -> Tape:
+        """The tape with these inputs fixed, and all that follows from them worked out."""
+        other = copy.copy(self)
+        other._given = self._given.union(inputs)
+        values = other.values = list(self.values)
+        for name, value in inputs.items():
+            values[self.inputs[name]] = value
+        with np.errstate(all="ignore"):
+            for call, spent in self._plan(other._given):
+                function = call.function
+                if self._guarded and call.name in ("Mul", "TrueDiv"):
+                    function = zero_wins(function, call.name)
+                result = function(*[values[slot] for slot in call.inputs])
+                if len(call.outputs) == 1:
+                    values[call.outputs[0]] = result
+                else:
+                    for slot, part in zip(call.outputs, result, strict=True):
+                        values[slot] = part
+                for slot in spent:
+                    values[slot] = None
+        return other
+
+    def __call__(self, **inputs: Any) -> list[Array]:
+        values = self.bind(**inputs).values
+        return [values[slot] for slot in self.outputs]
+
+    def widest(self, name: str) -> int:
+        """The size of the largest array that changes with this input."""
+        sizes = zip(self.shapes, self.needs, strict=True)
+        return max(int(np.prod(shape)) for shape, needs in sizes if name in needs)
+
+    def live_calls(self) -> list[Call]:
+        """The calls that the outputs depend on, in order."""
+        live, calls = set(self.outputs), []
+        for call in reversed(self.calls):
+            if live.intersection(call.outputs):
+                live.update(call.inputs)
+                calls.append(call)
+        return calls[::-1]
+
+    def _plan(self, given: frozenset[str]) -> list[tuple[Call, list[int]]]:
+        """The calls that become possible, each with the slots that are dead after it."""
+        key = (self._given, given)
+        if key not in self._plans:
+            plan, later, wanted = [], set(self.outputs), self.live_calls()[::-1]
+            for call in wanted:
+                if not self.needs[call.outputs[0]] <= given:
+                    later.update(call.inputs)
+            for call in wanted:
+                needs = self.needs[call.outputs[0]]
+                if needs <= given and not needs <= self._given:
+                    plan.append((call, [slot for slot in call.inputs if slot not in later]))
+                    later.update(call.inputs)
+            self._plans[key] = plan[::-1]
+        return self._plans[key]
+
+    def _slot(self, value: Any, needs: frozenset[str] = _NOTHING) -> int:
+        key = None
+        if not needs and isinstance(value, np.ndarray) and value.size <= 4:
+            key = (value.shape, value.dtype.kind, value.tobytes())
+            if key in self._seen:
+                return self._seen[key][0]
+        self.values.append(value)
+        self.needs.append(needs)
+        self.shapes.append(value.shape[2:] if isinstance(value, np.ndarray) else ())
+        if key is not None:
+            self._seen[key] = (len(self.values) - 1,)
+        return len(self.values) - 1
+
+    def _record(self, outputs: Sequence[Tensor], known: dict[Tensor, int]) -> list[int]:
+        def slot(variable: Tensor) -> int:
+            if variable not in known:
+                known[variable] = self._slot(unbatched(_stored_value(variable)))
+            return known[variable]
+
+        for node in list(toposort(outputs, blockers=list(known))):
+            slots = self._record_node(node, [slot(variable) for variable in node.inputs])
+            for variable, result in zip(node.outputs, slots, strict=True):
+                known.setdefault(variable, result)
+        return [slot(variable) for variable in outputs]
+
+    def _record_node(self, node: Any, slots: list[int]) -> Sequence[int]:
+        op, name = node.op, op_name(node.op)
+        if name == "TruncatedRV" and isinstance(op.base_rv_op, RandomVariable) and _loops(op):
+            return self._call(node, truncated_variable(node), [*slots, self.inputs["draws"]])
+        if (inner := inner_graph(node)) is not None:
+            return self._record(inner[1], dict(zip(inner[0], slots, strict=True)))
+        if leaves_unchanged(node):
+            return slots[:1]
+        if name in ("Shape", "Shape_i"):
+            shape = np.array(self.shapes[slots[0]], dtype=int)
+            return [self._slot(unbatched(shape if name == "Shape" else shape[op.i]))]
+        if (same := self._shortcut(node, slots)) is not None:
+            return [same]
+        if name == "Second":
+            slots = [self._slot(np.broadcast_to(0.0, self.values[slots[0]].shape)), slots[1]]
+        if isinstance(op, RandomVariable):
+            return self._call(node, random_variable(op), [*slots, self.inputs["draws"]])
+        if name == "Scan":
+            function, random = _scan(op)
+            return self._call(node, function, slots + [self.inputs["draws"]] * random)
+        key = (op, *slots)
+        if key not in self._seen:
+            constant = [not self.needs[slot] for slot in slots]
+            function = batched(node, [self.values[slot] for slot in slots], constant)
+            self._seen[key] = self._call(node, function, slots)
+        return self._seen[key]
+
+    def _shortcut(self, node: Any, slots: list[int]) -> int | None:
+        """The slot that already holds the result: gradients are full of x + 0 and x * 1."""
+        name = op_name(node.op)
+        if name not in ("Add", "Mul", "Second", "Switch"):
+            return None
+
+        def always(slot: int, value: float) -> bool:
+            return not self.needs[slot] and bool(np.all(self.values[slot] == value))
+
+        shape = np.broadcast_shapes(*(self.shapes[slot] for slot in slots))
+        if name == "Second":
+            rest = slots[1:]
+        elif name == "Switch":
+            taken = always(slots[0], True) or slots[1] == slots[2]
+            rest = slots[1:2] if taken else slots[2:] if always(slots[0], False) else slots
+        elif name == "Mul" and any(always(slot, 0) for slot in slots):
+            zero = unbatched(np.zeros((), node.outputs[0].dtype))
+            return self._slot(np.broadcast_to(zero.item(), (1, 1, *shape)))
+        else:
+            rest = [slot for slot in slots if not always(slot, 0 if name == "Add" else 1)]
+        if len(rest) != 1 or self.shapes[rest[0]] != shape:
+            return None
+        same_kind = self.values[rest[0]].dtype.kind == np.dtype(node.outputs[0].dtype).kind
+        return rest[0] if same_kind else None
+
+    def _call(self, node: Any, function: Function, slots: list[int]) -> tuple[int, ...]:
+        needs = _NOTHING.union(*(self.needs[slot] for slot in slots))
+        result = function(*[self.values[slot] for slot in slots])
+        parts = [result] if len(node.outputs) == 1 else result
+        outputs = tuple(self._slot(part, needs) for part in parts)
+        if needs:
+            self.calls.append(Call(node.op, op_name(node.op), function, tuple(slots), outputs))
+        return outputs
+
+
+def _stored_value(variable: Tensor) -> Any:
+    if isinstance(variable, Constant):
+        value = variable.data
+    elif isinstance(variable, SharedVariable):
+        value = variable.get_value()
+    elif "Random" in type(variable.type).__name__:
+        value = None
+    else:
+        raise NotImplementedError(f"the input {variable} has no value")
+    if sparse.issparse(value):
+        raise NotImplementedError("it uses a sparse matrix; pass `matrix.toarray()`")
+    return value
+
+
+def _loops(op: Any) -> bool:
+    return any(op_name(node.op) == "Scan" for node in toposort(op.inner_outputs))
+
+
+def _is_random(outputs: Sequence[Tensor]) -> bool:
+    ops = [variable.owner.op for variable in ancestors(outputs) if variable.owner]
+    return any(
+        isinstance(op, RandomVariable)
+        or ((isinstance(op, OpFromGraph) or op_name(op) == "Scan") and _is_random(op.inner_outputs))
+        for op in ops
+    )
+
+
+def _scan(op: Any) -> tuple[Function, bool]:
+    """The function of a `Scan`, and whether it takes `draws` as a last argument."""
+    if op.info.as_while:
+        raise NotImplementedError("it holds a loop of no fixed length")
+    random, recorded = _is_random(op.inner_outputs), []
+
+    def body(values: list[Any], draws: Draws | None) -> list[Array]:
+        if not recorded:
+            examples = [v[0, 0] if isinstance(v, np.ndarray) else v for v in values]
+            pairs = zip(op.inner_inputs, examples, strict=True)
+            recorded.append(Tape({str(i): pair for i, pair in enumerate(pairs)}, op.inner_outputs))
+        return recorded[0](draws=draws, **{str(i): value for i, value in enumerate(values)})
+
+    def run(*values: Any) -> Any:
+        results = run_scan(op.info, body, list(values[: len(values) - random]), values[-1])
+        return results[0] if len(results) == 1 else results
+
+    return run, random
+
+
+def evaluate(outputs: Sequence[Tensor]) -> list[Array]:
+    """The values of tensors that have no inputs."""
+    values = Tape({}, outputs)(draws=Draws(np.random.default_rng(0), 1))
+    return [value[0, 0] for value in values]

@@ -1,0 +1,1 @@
+"""The test, and what is built on it."""

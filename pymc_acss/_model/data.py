@@ -1,0 +1,66 @@
+"""Data as users hold it, turned into float64 arrays with NaN for what is missing."""
+
+import numbers
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_acss._base import Array
+
+
+def position(index: Any) -> str:
+    entries = [int(i) for i in index]
+    return f"position {entries[0] if len(entries) == 1 else tuple(entries)}"
+
+
+def refuse_values(name: str, values: Array, bad: Array, problem: str) -> None:
+    if bad.any():
+        index = tuple(np.argwhere(bad)[0])
+        value = values[index].tolist() if values.dtype != object else values[index]
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
+        raise ValueError(f"{name!r} has the value {value!r} at {position(index)}, {problem}")
+
+
+def as_floats(name: str, data: Any) -> Array:
+    """A new array; the user's own is never written to."""
+    if isinstance(data, np.ma.MaskedArray):
+        hidden = np.ma.getmaskarray(data)
+        return np.where(hidden, np.nan, as_floats(name, data.filled(0)))
+    try:
+        values = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"{name!r} is ragged: give every row the same length.") from error
+    if values.dtype.kind in "US" and not isinstance(data, np.ndarray):
+        values = np.asarray(data, dtype=object)
+    if values.dtype.kind not in "biuf":
+        values = values.astype(object)
+        missing = np.asarray(pd.isna(values))
+        numeric = np.vectorize(_is_number, otypes=[bool])(values)
+        problem = "which is not a number. Convert it, or mark it as missing with NaN."
+        refuse_values(name, np.atleast_1d(values), np.atleast_1d(~numeric & ~missing), problem)
+        values = np.where(missing, np.nan, values)
+    return np.array(values, dtype=float)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real | np.bool_ | Decimal)
+
+
+def check_values(name: str, values: Array, discrete: bool) -> None:
+    values = np.atleast_1d(values)
+    problem = "which is not finite. Remove it, or mark it as missing with NaN."
+    refuse_values(name, values, np.isinf(values), problem)
+    if discrete:
+        problem = "but its law is discrete. Pass whole numbers, or use a continuous likelihood."
+        refuse_values(name, values, np.abs(values - np.round(values)) > 0, problem)
+        problem = "which is too large to count exactly (above 2**53). Rescale the data."
+        refuse_values(name, values, np.abs(values) > 2.0**53, problem)
+
+
+def fitted_to(values: Array, shape: tuple[int, ...]) -> Array | None:
+    """The values in this shape, if they differ from it only by axes of length one."""
+    same = [n for n in values.shape if n != 1] == [n for n in shape if n != 1]
+    return values.reshape(shape) if same else None

@@ -1,0 +1,94 @@
+"""A model's free variables as one vector θ on PyMC's unconstrained scale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pytensor.graph.traversal import ancestors
+
+from pymc_acss._base import Array, Tensor
+from pymc_acss._graph.rewrite import substitute
+from pymc_acss._graph.tape import Tape, evaluate
+
+
+@dataclass(frozen=True, eq=False)
+class Latent:
+    """One free variable, with its starting value on the unconstrained scale."""
+
+    rv: Tensor
+    transform: Any
+    initial: Array
+
+    @property
+    def name(self) -> str:
+        return str(self.rv.name)
+
+
+def read_latents(model: pm.Model, data_rvs: list[Tensor]) -> list[Latent]:
+    """The free variables that the data depend on, however indirectly."""
+    upstream = set(ancestors(data_rvs)).difference(data_rvs)
+    rvs = [rv for rv in model.free_RVs if rv in upstream]
+    if not rvs:
+        return []
+    expressions = make_initial_point_expression(
+        free_rvs=rvs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    try:
+        values = evaluate(expressions)
+    except NotImplementedError:
+        point = model.initial_point(random_seed=0)
+        values = [point[model.rvs_to_values[rv].name] for rv in rvs]
+    return [
+        Latent(rv, model.rvs_to_transforms[rv], np.nan_to_num(value, posinf=0, neginf=0))
+        for rv, value in zip(rvs, values, strict=True)
+    ]
+
+
+class Parameters:
+    """The `free` latents, laid end to end in θ. The others are held at their starting values."""
+
+    def __init__(
+        self, latents: Sequence[Latent], free: Sequence[Latent], frozen: dict[Tensor, Tensor]
+    ) -> None:
+        self.latents, self.free, self.frozen = list(latents), list(free), frozen
+        ends = np.cumsum([0] + [latent.initial.size for latent in free]).tolist()
+        self.spans = {latent.name: slice(*ends[i : i + 2]) for i, latent in enumerate(free)}
+        self.size: int = ends[-1]
+        self.theta = pt.tensor("theta", shape=(self.size,), dtype="float64")
+        self.initial = np.concatenate([np.zeros(0), *(latent.initial.ravel() for latent in free)])
+        self.transformed = np.zeros(self.size, dtype=bool)
+        self.natural: dict[Tensor, Tensor] = {}
+        for latent in latents:
+            value = pt.constant(latent.initial.astype(float), dtype="float64")
+            if latent in free:
+                value = self.theta[self.spans[latent.name]].reshape(latent.initial.shape)
+                self.transformed[self.spans[latent.name]] = latent.transform is not None
+            if latent.transform is not None:
+                value = self.given(latent.transform.backward(value, *latent.rv.owner.inputs))
+            self.natural[latent.rv] = value
+
+    def given(self, expression: Tensor, others: dict[Tensor, Tensor] | None = None) -> Tensor:
+        """The expression as a function of θ. A variable is never replaced by its own value."""
+        known = {**self.frozen, **self.natural, **(others or {})}
+        known.pop(expression, None)
+        return substitute([expression], known)[0]
+
+    def owner(self, index: int) -> Latent:
+        return next(latent for latent in self.free if index < self.spans[latent.name].stop)
+
+    @cached_property
+    def _natural_tape(self) -> Tape:
+        return Tape({"theta": (self.theta, self.initial)}, list(self.natural.values()))
+
+    def point(self, theta: Array) -> dict[str, Array]:
+        """Each latent's value on the user's scale."""
+        values = self._natural_tape(theta=theta[None, None])
+        return {v.name: np.array(x[0, 0]) for v, x in zip(self.latents, values, strict=True)}

@@ -1,0 +1,1 @@
+"""Results, ArviZ export, plots and files."""

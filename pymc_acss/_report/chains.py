@@ -1,0 +1,93 @@
+"""Real chains of the kernel, for ArviZ.
+
+Spokes are independent given the hub, so across copies R-hat and ESS would look perfect even if
+nothing had moved.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_acss._base import Array, Rng
+from pymc_acss._compat import arviz_container, arviz_groups
+from pymc_acss._model.null import NullModel
+from pymc_acss.steps._kernel import Kernel
+
+_CHAINS, _DRAWS, _MAX_VALUES = 4, 200, 20_000_000
+
+Groups = dict[str, xr.Dataset]
+
+
+def run_chains(kernel: Kernel, x: Array, rng: Rng) -> tuple[Array, dict[str, Array]]:
+    """Chains from the data: 2L steps as for a copy, then a draw every L/2 steps."""
+    draws = int(np.clip(_MAX_VALUES // (_CHAINS * len(x)), 10, _DRAWS))
+    states, target = np.empty((_CHAINS, draws, len(x))), kernel.target
+    stats = {name: np.empty((_CHAINS, draws)) for name in ("acceptance", "lp", "distance")}
+    state = kernel.advance(np.tile(x, (_CHAINS, 1)), 2 * kernel.steps, rng)[0]
+    for t in range(draws):
+        state, stats["acceptance"][:, t] = kernel.advance(state, -(-kernel.steps // 2), rng)
+        smooth, volume, _ = target.factors(state)
+        states[:, t], stats["lp"][:, t] = state, smooth + volume
+        stats["distance"][:, t] = 1 - target.likeness(x, state)
+    return states, stats
+
+
+def _labels(values: Any) -> Array:
+    """Coordinate labels of a type that netCDF can hold."""
+    array = np.asarray(values, dtype=object)
+    if array.ndim == 1:
+        if all(isinstance(value, np.datetime64) or type(value).__name__ == "Timestamp" for value in values):
+            return np.array([np.datetime64(getattr(v, "asm8", v), "ns") for v in values])
+        if (plain := np.asarray(values)).dtype.kind in "biuf":
+            return plain
+    return np.array([str(value) for value in values])
+
+
+def data_group(null: NullModel, values: dict[str, Array], leading: tuple[str, ...]) -> xr.Dataset:
+    arrays, coords = {}, {}
+    for variable in null.variables:
+        name, array = variable.name, values[variable.name]
+        dims = []
+        for axis, length in enumerate(variable.shape):
+            dim = variable.dims[axis] if len(variable.dims) == len(variable.shape) else None
+            labels = _labels(null.coords[dim]) if dim in null.coords else np.arange(length)
+            if variable.origin is not None and axis == 0:
+                rows = variable.origin[:: len(variable.origin) // length, 0]
+                labels = labels[rows] if dim in null.coords else rows
+                dim = dim if len(null.variables) == 1 else None
+            if dim is None or len(labels) != length or dim in dims:
+                dim = f"{name}_dim_{axis}"
+            dims.append(dim)
+            coords[dim] = labels if len(labels) == length else np.arange(length)
+        arrays[name] = ((*leading, *dims), array)
+        coords |= {dim: np.arange(n) for dim, n in zip(leading, array.shape, strict=False)}
+    return xr.Dataset(arrays, coords)
+
+
+class Chains:
+    """ArviZ's groups, built on first use."""
+
+    def __init__(self, build: Callable[[], Groups], statistic: str) -> None:
+        self._build, self.statistic = build, statistic
+
+    @cached_property
+    def idata(self) -> Any:
+        return arviz_container(self._build())
+
+    def summary(self, name: str) -> float:
+        """R-hat or the bulk ESS of the statistic."""
+        groups = arviz_groups(self.idata)
+        if "posterior" not in groups or np.ptp(groups["posterior"][self.statistic].values) == 0:
+            return np.nan
+        return float(getattr(az, name)(groups["posterior"][[self.statistic]])[self.statistic])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored_chains, (arviz_groups(self.idata), self.statistic)
+
+
+def stored_chains(groups: Groups, statistic: str) -> Chains:
+    return Chains(lambda: groups, statistic)

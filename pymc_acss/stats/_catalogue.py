@@ -1,0 +1,85 @@
+"""The built-in statistics by name, and the choice of them that suits a model."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_acss._base import quoted
+from pymc_acss._model.family import Family
+from pymc_acss.stats import _distribution as shape
+from pymc_acss.stats import _pattern as pattern
+from pymc_acss.stats._fit import Fit
+from pymc_acss.stats._statistic import Statistic, from_function, name_of
+
+_FACTORIES = (pattern.trend, pattern.spread, pattern.autocorrelation, pattern.calibration)
+_NEED_ARGUMENTS = {"groups": "labels", "morans_i": "weights"}
+_BY_NAME = {
+    one.name: one
+    for one in (
+        *(value for value in vars(shape).values() if isinstance(value, Statistic)),
+        pattern.curvature,
+        *(factory() for factory in _FACTORIES),
+    )
+}
+
+
+def as_statistic(T: Any, vectorized: bool) -> Statistic:
+    if any(T is known for known in (*_FACTORIES, pattern.groups, pattern.morans_i)):
+        T = T.__name__
+    if isinstance(T, Statistic):
+        return T
+    if callable(T):
+        return from_function(T, vectorized, name_of(T))
+    if not isinstance(T, str):
+        raise TypeError(f"T must be a function of the data or a statistic's name, not {T!r}.")
+    if T in _NEED_ARGUMENTS:
+        raise ValueError(f"T={T!r} needs an argument. Pass stats.{T}({_NEED_ARGUMENTS[T]}).")
+    if T not in _BY_NAME:
+        raise ValueError(f"T={T!r} is no built-in statistic. Use one of {quoted(_BY_NAME)}.")
+    return _BY_NAME[T]
+
+
+def _rows_differ(family: Family) -> bool:
+    """Whether the rows have different laws: then equal values have different densities."""
+    likelihood, x = family.likelihood, family.pool[:4].copy()
+    for variable, count in zip(likelihood.variables, likelihood.counts, strict=True):
+        x[:, variable.span] = np.tile(x[:, variable.span].reshape(len(x), count, -1)[:, 0], count)
+    terms = likelihood.terms(family.probe[None], x)
+    return any(not np.allclose(t, t[:, :1], 1e-9, 1e-9) for t in terms)
+
+
+def is_binary(family: Family) -> bool:
+    likelihood = family.likelihood
+    twos = likelihood.terms(family.probe[None], np.full((1, likelihood.size), 2.0))
+    discrete = all(variable.discrete for variable in likelihood.variables)
+    return discrete and family.pool.max() <= 1 and not any(np.isfinite(t).any() for t in twos)
+
+
+def is_counts(family: Family) -> bool:
+    variables = family.likelihood.variables
+    kinds = " ".join(type(variable.rv.owner.op).__name__ for variable in variables)
+    discrete = all(variable.discrete for variable in variables)
+    return discrete and "Categorical" not in kinds and not is_binary(family)
+
+
+def suited_to(fit: Fit) -> list[Statistic]:
+    """Chosen from the form of the model, and not from θ̂ or the data."""
+    family = fit.family
+    binary, varied = is_binary(family), _rows_differ(family)
+    wanted = {
+        "ks": not binary,
+        "anderson_darling": not binary,
+        "overdispersion": not binary,
+        "underdispersion": not binary,
+        "excess_zeros": is_counts(family),
+        "outliers": not binary or varied,
+        "skewness": not binary,
+        "heavy_tails": not binary,
+        "light_tails": not fit.discrete.any(),
+        "calibration": binary and varied,
+        "trend": varied,
+        "spread": varied and not binary,
+        "curvature": pattern.curved_columns(fit.covariates).size > 0,
+        "autocorrelation": True,
+    }
+    return [_BY_NAME[name] for name, suits in wanted.items() if suits]

@@ -1,0 +1,160 @@
+"""The fitted law of each value, and batches of data sets seen through it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_acss._arguments import stream
+from pymc_acss._base import Array, Rng
+from pymc_acss._graph.tape import Tape
+from pymc_acss._model.family import Family
+from pymc_acss._model.gaussian import Gaussian, gaussian_form
+from pymc_acss._model.null import Problem
+from pymc_acss._model.proposals import atoms
+from pymc_acss._model.simulate import discrete_entries
+
+_EDGE = 1e-9  # quantiles stay this far inside (0, 1)
+
+
+class Fit:
+    """Depends on θ̂ and simulated data alone, so it treats the data and the copies alike."""
+
+    def __init__(self, problem: Problem, family: Family, theta: Array, seed: int) -> None:
+        self.unpack, self.family, self.theta, self._seed = problem.unpack, family, theta, seed
+        self.likelihood = family.likelihood
+        self.discrete = discrete_entries(self.likelihood)
+        origins = [variable.origin for variable in self.likelihood.variables]
+        self.origin = origins[0] if len(origins) == 1 else None
+
+    @cached_property
+    def pool(self) -> Array:
+        count = int(np.clip(10_000_000 // self.likelihood.size, 20, 1000))
+        count = count if self.likelihood.drawable else min(count, 200)
+        return self.family.simulate(self.theta, count, stream(self._seed, "fit"))
+
+    @cached_property
+    def mean(self) -> Array:
+        mean = self.pool.mean(axis=0)
+        for index, variable in enumerate(self.likelihood.variables):
+            if (tape := self.likelihood.optional_tape(index, "mean")) is not None:
+                exact = tape(theta=self.theta[None, None], x=self.pool[:1, None])[0]
+                if "x" not in tape.needs[tape.outputs[0]] and np.isfinite(exact).all():
+                    mean[variable.span] = exact.ravel()
+        return mean
+
+    @cached_property
+    def sd(self) -> Array:
+        # One extra draw at the typical distance keeps a rare event from having no spread.
+        squares = np.square(self.pool - self.mean).sum(axis=0)
+        typical = np.where(self.discrete, 1.0, squares.mean() / len(self.pool) * 1e-12)
+        return np.sqrt((squares + typical) / len(self.pool))
+
+    @cached_property
+    def covariates(self) -> Array:
+        """The columns that multiply a parameter in a linear predictor, one row for each value."""
+        n, parts = self.likelihood.size, self.likelihood.parts
+        if len(parts) > 1 or self.likelihood.counts[0] != n:
+            return np.zeros((n, 0))
+        columns = parts[0].row_scores(self.theta).basis.reshape(n, -1)
+        return columns[:, np.ptp(columns, axis=0) > 0]
+
+    @cached_property
+    def _gaussian(self) -> Gaussian | None:
+        if self.family.has_short_rows:
+            return None
+        return gaussian_form(self.likelihood, self.theta, self.pool, diagonal=False)
+
+    @cached_property
+    def _distribution_functions(self) -> list[Tape | None]:
+        likelihood = self.likelihood
+        mixed = atoms(likelihood, self.theta, self.pool)[1]
+        return [
+            likelihood.optional_tape(index, "logcdf") if variable.discrete or not mixed else None
+            for index, variable in enumerate(likelihood.variables)
+        ]
+
+    @cached_property
+    def _sorted_pool(self) -> Array:
+        return np.sort(self.pool.T, axis=1)
+
+    def residuals(self, x: Array, rng: Rng) -> Array:
+        """Quantile residuals on the normal scale, randomised where values have a mass."""
+        if self._gaussian is not None:
+            return self._gaussian.whiten(x)
+        quantiles, extreme = np.empty(x.shape), np.zeros(x.shape, dtype=bool)
+        uniforms, theta = rng.random(x.shape), self.theta[None, None]
+        for index, variable in enumerate(self.likelihood.variables):
+            span, tape = variable.span, self._distribution_functions[index]
+            if tape is None:
+                for i in range(span.start, span.stop):
+                    draws = self._sorted_pool[i]
+                    low, high = (np.searchsorted(draws, x[:, i], side) for side in ("left", "right"))
+                    quantiles[:, i] = (low + uniforms[:, i] * (high - low + 1)) / (len(draws) + 1)
+                    extreme[:, i] = (high == 0) | (low == len(draws))
+                continue
+            quantiles[:, span] = np.exp(tape(theta=theta, x=x[:, None])[0][:, 0])
+            if variable.discrete:
+                mass = np.exp(self.likelihood.tapes[index](theta=theta, x=x[:, None])[0][:, 0])
+                quantiles[:, span] -= uniforms[:, span] * mass
+        extreme |= np.minimum(quantiles, 1 - quantiles) < _EDGE
+        residuals = special.ndtri(np.clip(np.nan_to_num(quantiles, nan=0.5), _EDGE, 1 - _EDGE))
+        # Past the reach of the distribution function, keep far values in their order.
+        beyond = np.log1p(np.abs(x - self.mean) / self.sd) / 4
+        return residuals + np.where(extreme, np.copysign(beyond, residuals), 0.0)
+
+
+class Sample:
+    """A batch of data sets with the fitted model: what a statistic of the fit receives.
+
+    The data and the copies arrive mixed in such batches. Return one number for each data set,
+    computed from that data set alone. Arrays with a column for each value lay the observed
+    variables end to end.
+    """
+
+    def __init__(self, fit: Fit, x: Array, rng: Rng) -> None:
+        self._fit, self._x, self._rng = fit, x, rng
+
+    @property
+    def values(self) -> Any:
+        """The data sets in the form that a plain `T` gets, with a leading axis."""
+        return self._fit.unpack(self._x)
+
+    @property
+    def point(self) -> dict[str, Array]:
+        """θ̂, by variable name and on the user's scale."""
+        return self._fit.family.parameters.point(self._fit.theta)
+
+    @property
+    def fitted(self) -> Array:
+        """The mean of each value under θ̂."""
+        return _read_only(self._fit.mean)
+
+    @cached_property
+    def pearson(self) -> Array:
+        """Residuals in fitted standard deviations, with shape (data sets, values)."""
+        return _read_only((self._x - self._fit.mean) / self._fit.sd)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Quantile residuals, standard normal under θ̂, and randomised for discrete data.
+
+        For dependent Gaussian data they are the standardised one-step prediction errors.
+        """
+        return _read_only(self._fit.residuals(self._x, self._rng))
+
+    @cached_property
+    def _ordered_quantiles(self) -> Array:
+        return np.clip(special.ndtr(np.sort(self.residuals, axis=1)), 1e-15, 1 - 1e-15)
+
+    @cached_property
+    def _scores(self) -> Array:
+        """Residuals without the noise of randomisation, for statistics of association."""
+        return self.pearson if self._fit.discrete.all() else self.residuals
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,164 @@
+"""Statistics of the residuals' pattern: along covariates, between groups, in time and space."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from pymc_acss._arguments import check_count
+from pymc_acss._base import Array
+from pymc_acss._model.data import as_floats, refuse_values
+from pymc_acss.stats._fit import Fit, Sample
+from pymc_acss.stats._statistic import Statistic, statistic
+
+
+def observed_rows(name: str, values: Any, fit: Fit, n: int | None = None) -> Any:
+    """A user's array with a row for each value, less the rows whose response is missing."""
+    n = fit.likelihood.size if n is None else n
+    if values.shape[0] == n:
+        return values
+    if fit.origin is not None and values.shape[0] > fit.origin[:, 0].max():
+        return values[np.unique(fit.origin[:, 0])]
+    raise ValueError(
+        f"{name} has {values.shape[0]} rows, and the data have {n}. Give one row for each."
+    )
+
+
+def _covariate(values: Any) -> Array:
+    values = np.atleast_1d(np.squeeze(as_floats("covariate", values)))
+    if values.ndim != 1:
+        raise ValueError(f"covariate must have one column, not shape {values.shape}.")
+    refuse_values("covariate", values, ~np.isfinite(values), "and must be finite. Fill it in.")
+    return values
+
+
+def _label(kind: str, values: Any) -> str:
+    name = getattr(values, "name", None)
+    return f"{kind}({name})" if name else kind
+
+
+def orthonormal(columns: Array) -> Array:
+    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, values > 1e-8 * max(values.max(initial=0), 1e-300)]
+
+
+def smooth_basis(values: Array, degree: int) -> Array:
+    """Orthonormal polynomials in the ranks, without the constant."""
+    ranks = stats.rankdata(values) / len(values) - 0.5
+    powers = ranks[:, None] ** np.arange(1, degree + 1)
+    return orthonormal(powers - powers.mean(axis=0)) if np.ptp(ranks) else powers[:, :0]
+
+
+def _along(sample: Sample, covariate: Array | None) -> Array:
+    return sample.fitted if covariate is None else observed_rows("covariate", covariate, sample._fit)
+
+
+def trend(covariate: Any = None) -> Statistic:
+    """A smooth trend in the residuals, along a covariate or the fitted values.
+
+    It is the sum of squares that a cubic in the covariate's ranks explains.
+    """
+    values = None if covariate is None else _covariate(covariate)
+
+    def evaluate(sample: Sample) -> Array:
+        return np.square(sample._scores @ smooth_basis(_along(sample, values), 3)).sum(axis=1)
+
+    return Statistic(evaluate, _label("trend", covariate))
+
+
+def spread(covariate: Any = None) -> Statistic:
+    """A change in the size of the residuals, along a covariate or the fitted values."""
+    values = None if covariate is None else _covariate(covariate)
+
+    def evaluate(sample: Sample) -> Array:
+        sizes = np.abs(sample.residuals)
+        explained = np.square(sizes @ smooth_basis(_along(sample, values), 2)).sum(axis=1)
+        return explained / np.maximum(sizes.var(axis=1), 1e-100)
+
+    return Statistic(evaluate, _label("spread", covariate))
+
+
+def curved_columns(covariates: Array) -> Array:
+    """The columns that take more than two values, standardised."""
+    inside = (covariates > covariates.min(axis=0)) & (covariates < covariates.max(axis=0))
+    columns = covariates[:, inside.any(axis=0)]
+    return (columns - columns.mean(axis=0)) / columns.std(axis=0)
+
+
+@statistic
+def curvature(sample: Sample) -> Array:
+    """The largest score statistic for the square of one of the model's own covariates."""
+    fit = sample._fit
+    weights = fit.sd[:, None] if fit.discrete.all() else 1.0
+    design = np.column_stack([np.ones(len(fit.sd)), fit.covariates / fit.covariates.std(axis=0)])
+    known, squares = orthonormal(weights * design), weights * curved_columns(fit.covariates) ** 2
+    new = squares - known @ (known.T @ squares)
+    norms = np.linalg.norm(new, axis=0)
+    useful = norms > 1e-6 * np.linalg.norm(squares, axis=0)
+    return np.square(sample._scores @ (new[:, useful] / norms[useful])).max(axis=1, initial=0.0)
+
+
+def _members(codes: Array) -> Any:
+    return sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+
+
+def groups(labels: Any) -> Statistic:
+    """Differences between groups: the between-group sum of squares of the residuals."""
+    codes = pd.factorize(np.ravel(np.asarray(labels, dtype=object)))[0]
+    if (codes < 0).any():
+        raise ValueError(f"labels is missing at position {codes.argmin()}. Label every row.")
+
+    def evaluate(sample: Sample) -> Array:
+        members = _members(observed_rows("labels", codes, sample._fit))
+        centred = sample._scores - sample._scores.mean(axis=1, keepdims=True)
+        return (np.square(centred @ members) / np.maximum(members.sum(axis=0), 1)).sum(axis=1)
+
+    return Statistic(evaluate, _label("groups", labels))
+
+
+def _standardised(sample: Sample) -> Array:
+    centred = sample._scores - sample._scores.mean(axis=1, keepdims=True)
+    return centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-100)
+
+
+def autocorrelation(lag: int = 1) -> Statistic:
+    """The absolute autocorrelation of the residuals at one lag, in the order of the rows."""
+    check_count("lag", lag)
+
+    def evaluate(sample: Sample) -> Array:
+        unit, step = _standardised(sample), lag
+        if sample._fit.family.has_short_rows:
+            step *= sample._fit.likelihood.size // sum(sample._fit.likelihood.counts)
+        return np.abs((unit[:, step:] * unit[:, :-step]).sum(axis=1))
+
+    return Statistic(evaluate, "autocorrelation" if lag == 1 else f"autocorrelation({lag})")
+
+
+def morans_i(weights: Any) -> Statistic:
+    """Moran's I of the residuals, for a square matrix of weights, dense or sparse."""
+    matrix = sparse.csr_array(weights if sparse.issparse(weights) else np.atleast_2d(weights))
+    if matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix.sum()) or matrix.sum() <= 0:
+        raise ValueError("weights must be a square matrix of finite numbers with a positive sum.")
+
+    def evaluate(sample: Sample) -> Array:
+        kept = observed_rows("weights", observed_rows("weights", matrix, sample._fit).T, sample._fit)
+        unit = _standardised(sample)
+        return ((unit @ kept) * unit).sum(axis=1) * unit.shape[1] / kept.sum()
+
+    return Statistic(evaluate, "morans_i")
+
+
+def calibration(bins: int = 10) -> Statistic:
+    """For binary data: the Hosmer-Lemeshow statistic, over bins of the fitted probability."""
+    check_count("bins", bins)
+
+    def evaluate(sample: Sample) -> Array:
+        p = sample.fitted
+        if not np.isin(sample._fit.pool, (0, 1)).all():
+            raise ValueError("The statistic calibration needs binary data. Use trend instead.")
+        members = _members(((stats.rankdata(p, "min") - 1) * bins // len(p)).astype(int))
+        variance = np.maximum((p * (1 - p)) @ members, 1e-12)
+        return (np.square((sample._x - p) @ members) / variance).sum(axis=1)
+
+    return Statistic(evaluate, "calibration")

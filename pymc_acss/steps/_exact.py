@@ -1,0 +1,54 @@
+"""Independent draws from p(x | θ̂), where they can be had."""
+
+import numpy as np
+
+from pymc_acss._base import Array, Rng
+from pymc_acss._estimate.target import Target
+from pymc_acss._model import limits
+from pymc_acss._model.gaussian import Gaussian, gaussian_form
+from pymc_acss.steps._gaussian import score_slopes
+from pymc_acss.steps._kernel import Moves
+
+
+class _Forward(Moves):
+    """With no parameter there is nothing to condition on."""
+
+    name, steps = "exact", 1
+
+    def __init__(self, target: Target) -> None:
+        self._draw = target.likelihood.sampler(target.whole_theta)
+
+    def run(self, x: Array, steps: int, rng: Rng) -> tuple[Array, Array]:
+        return self._draw(len(x), rng), np.ones(len(x))
+
+
+class _LinearGaussian(Moves):
+    """W g = c + A z, so conditioning is a Gaussian update with unit noise."""
+
+    name, steps = "exact", 1
+
+    def __init__(self, target: Target, form: Gaussian) -> None:
+        self._form = form
+        self._constant = target.whitened_gradient(form.mean[None])[0]
+        self._matrix = a = score_slopes(target, form, np.zeros((1, len(form.mean))))[0]
+        self._gain = np.linalg.solve(a @ a.T + np.eye(len(a)), a)
+
+    def run(self, x: Array, steps: int, rng: Rng) -> tuple[Array, Array]:
+        z = rng.standard_normal(x.shape)
+        seen = self._constant + z @ self._matrix.T + rng.standard_normal((len(x), len(self._gain)))
+        return self._form.colour(z - seen @ self._gain), np.ones(len(x))
+
+
+def exact_moves(target: Target) -> Moves | None:
+    likelihood, objective = target.likelihood, target.objective
+    if not objective.size and likelihood.drawable:
+        return _Forward(target)
+    kinds = {type(variable.rv.owner.op).__name__ for variable in likelihood.variables}
+    diagonal = objective.family.rows.width == 1
+    if not objective.convex or not kinds <= {"NormalRV", "MvNormalRV"}:
+        return None
+    if not diagonal and likelihood.size > limits.MAX_DEPENDENT_VALUES:
+        return None
+    form = gaussian_form(likelihood, target.whole_theta, target.pool, diagonal)
+    # A Gaussian whose Hessian is free of x has a known covariance, and a mean linear in θ.
+    return None if form is None else _LinearGaussian(target, form)

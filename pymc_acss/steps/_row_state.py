@@ -1,0 +1,45 @@
+"""Each row's log density and its share of W g, for moves that change rows."""
+
+import numpy as np
+
+from pymc_acss._base import Array, UnsupportedModelError
+from pymc_acss._estimate.target import Target
+
+
+class RowTerms:
+    def __init__(self, target: Target, step: str) -> None:
+        likelihood, self.rows = target.likelihood, target.objective.family.rows
+        if self.rows.spans is None:
+            raise UnsupportedModelError(
+                f"step={step} needs independent rows, and the values of "
+                f"{likelihood.variables[0].name!r} depend on each other. Use step=None."
+            )
+        self._offset = target.penalty_share
+        self._parts, used = [], np.zeros(self.rows.count, dtype=int)
+        bases = []
+        for part, span in zip(likelihood.parts, self.rows.spans, strict=True):
+            evaluate, basis = part.row_scores(target.whole_theta)
+            first = int(used[span.start])
+            used[span] += basis.shape[1]
+            self._parts.append((evaluate, span, first))
+            bases.append((span, slice(first, first + basis.shape[1]), basis @ target.score_map))
+        self.basis = np.zeros((self.rows.count, used.max(), target.objective.size))
+        for span, predictors, basis in bases:
+            self.basis[span, predictors] = basis
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """Log densities of shape (chains, rows), and slopes of shape (predictors, chains, rows)."""
+        logp = np.zeros((len(x), self.rows.count))
+        slopes = np.zeros((self.basis.shape[1], *logp.shape))
+        for evaluate, span, first in self._parts:
+            terms, *columns = evaluate(x)
+            logp[:, span] += terms
+            for k, column in enumerate(columns, first):
+                slopes[k, :, span] = column
+        return logp, slopes
+
+    def shift(self, slopes: Array) -> Array:
+        return (slopes @ self.basis.swapaxes(0, 1)).sum(axis=0)
+
+    def gradient(self, slopes: Array) -> Array:
+        return self._offset + self.shift(slopes)
