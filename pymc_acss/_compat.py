@@ -39,6 +39,15 @@ def reading_op(writing_op: Any) -> Any:
     return reader(writing_op.idx_list) if "idx_list" in writing_op.__props__ else reader()
 
 
+def rebuilt(node: Any, inputs: list[Any]) -> list[Any]:
+    """A node's outputs on these inputs. PyTensor 3 freezes inner graphs, whose nodes cannot clone."""
+    if not hasattr(node, "clone_with_new_inputs"):
+        return node.op.make_node(*inputs).outputs
+    if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
+        return node.outputs
+    return node.clone_with_new_inputs(inputs, strict=False).outputs
+
+
 def join_axis(node: Any) -> int | None:
     """The axis of a `Join`, or None where it is the node's first input."""
     return getattr(node.op, "axis", None)

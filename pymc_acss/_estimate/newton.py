@@ -148,7 +148,7 @@ def minimise(
         drifts[rows] = np.where(~settled & (decrement < 1e-6) & (positive | (decrement < 1e-12)), drifts[rows] + 1, 0)
         done = positive & perturbed[rows] & settled & (decrement < 1e-8)
         if arrived is not None:
-            done |= positive & perturbed[rows] & (decrement < 0.5) & arrived(theta + step)
+            done |= positive & perturbed[rows] & (decrement < 2) & arrived(theta + step)
         solution.theta[rows] = np.where(done[:, None], theta + step, theta)
         solution.is_ssosp[rows], solution.last_step[rows] = done, step
         going = ~done & (drifts[rows] < 4)

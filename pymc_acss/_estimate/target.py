@@ -10,7 +10,7 @@ from pymc_acss._estimate.newton import log_determinant, minimise
 from pymc_acss._model.likelihood import Likelihood
 from pymc_acss._model.objective import Objective
 
-_SAME_POINT = 0.02  # in standard errors
+_SAME_POINT = 0.25  # in standard errors; from this near, Newton's method goes on to θ̂
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,24 +39,41 @@ def affine_slots(tape: Tape, name: str) -> set[int]:
     return affine
 
 
-def rearrangement(tape: Tape, call: Call) -> tuple[int, Array] | None:
-    """For a call that only moves entries: its source, and where each output entry comes from."""
-    which = 1 if call.name == "Second" else 0
-    source, others = call.inputs[which], call.inputs[:which] + call.inputs[which + 1 :]
-    if call.name not in _REARRANGING | {"Second"} or any(tape.needs[slot] for slot in others):
+def rearrangement(tape: Tape, call: Call, entries: Array) -> tuple[int, Array] | None:
+    """For a call that only moves entries: the slot that these entries come from, and where."""
+    if call.name in ("Join", "MakeVector"):
+        first = int(call.name == "Join" and not tape.shapes[call.inputs[0]])  # past an axis
+        sources = range(first, len(call.inputs))
+    elif call.name in _REARRANGING | {"Second"}:
+        sources = range(1, 2) if call.name == "Second" else range(1)
+    else:
+        return None
+    if any(tape.needs[slot] for i, slot in enumerate(call.inputs) if i not in sources):
         return None
     arguments = [tape.values[slot] for slot in call.inputs]
-    arguments[which] = numbered(tape.shapes[source])
-    return source, call.function(*arguments).ravel()
+    for i in sources:
+        arguments[i] = numbered(tape.shapes[call.inputs[i]]) * len(call.inputs) + i
+    positions, which = np.divmod(call.function(*arguments).ravel()[entries], len(call.inputs))
+    return (call.inputs[which[0]], positions) if (which == which[0]).all() else None
+
+
+def reduced_positions(tape: Tape, call: Call) -> Array:
+    """For a reduction: a row for each output entry, of the input entries that it combines."""
+    positions = numbered(tape.shapes[call.inputs[0]])[0, 0]
+    axes = range(positions.ndim) if call.op.axis is None else call.op.axis
+    moved = np.moveaxis(positions, tuple(axes), tuple(range(-len(axes), 0)))
+    return moved.reshape(int(np.prod(tape.shapes[call.outputs[0]])), -1)
 
 
 def input_positions(tape: Tape, slot: int, name: str) -> Array | None:
     """Which entry of the named input each entry of a slot is, if the slot is a mere copy."""
-    if slot == tape.inputs[name]:
-        return numbered(tape.shapes[slot]).ravel()
-    moved = rearrangement(tape, tape.source[slot]) if slot in tape.source else None
-    earlier = None if moved is None else input_positions(tape, moved[0], name)
-    return None if moved is None or earlier is None else earlier[moved[1]]
+    entries = numbered(tape.shapes[slot]).ravel()
+    while slot != tape.inputs[name]:
+        moved = rearrangement(tape, tape.source[slot], entries) if slot in tape.source else None
+        if moved is None:
+            return None
+        slot, entries = moved
+    return entries
 
 
 def broadcast_positions(shape: tuple[int, ...], to: tuple[int, ...]) -> Array:

@@ -3,6 +3,7 @@
 The first axis runs over data sets and the second over directions in parameter space.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,11 +24,12 @@ def unbatched(value: Any) -> Any:
 
 
 def lead(*values: Any) -> tuple[int, ...]:
-    return np.broadcast_shapes((1, 1), *(v.shape[:2] for v in values if isinstance(v, np.ndarray)))
+    shapes = [value.shape for value in values if isinstance(value, np.ndarray)] or [(1, 1)]
+    return max(shape[0] for shape in shapes), max(shape[1] for shape in shapes)
 
 
 def flat(value: Array) -> Array:
-    return value.reshape(*value.shape[:2], int(np.prod(value.shape[2:])))
+    return value.reshape(*value.shape[:2], math.prod(value.shape[2:]))
 
 
 def aligned(value: Array, ndim: int) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
+from operator import le
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,8 @@ def _switch(condition: Array, yes: Array, no: Array) -> Array:
     taken = np.count_nonzero(condition)
     if taken in (0, condition.size):
         side = yes if taken else no
-        if all(c <= s for c, s in zip(condition.shape, side.shape, strict=True)):
+        wide = all(map(le, (no if taken else yes).shape[2:], side.shape[2:]))
+        if wide and all(map(le, condition.shape, side.shape)):
             return side
     return np.where(condition, yes, no)
 
@@ -58,13 +60,13 @@ def _power(base: Array, exponent: Array) -> Array:
 
 
 def _variadic(function: Any) -> Callable[..., Array]:
-    return lambda *args: reduce(function, args)
+    return lambda a, *rest: function(a, rest[0]) if len(rest) == 1 else reduce(function, rest, a)
 
 
 _FUNCTIONS: dict[str, Callable[..., Array]] = {
     "Add": _variadic(np.add),
     "Mul": _variadic(np.multiply),
-    "Clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    "Clip": lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
     "Identity": lambda x: x,
     "Log1mexp": _log1mexp,
     "PolyGamma": _polygamma,
@@ -107,7 +109,7 @@ def zero_wins(function: Callable[..., Array], name: str) -> Callable[..., Array]
 class Differenced(Differentiable, ScalarOp):
     """A special function that PyTensor cannot differentiate twice, by central differences."""
 
-    NAMES = frozenset({"BetaInc", "GammaInc", "GammaIncC", "Hyp2F1", "I1e", "Ive", "Kve"})
+    NAMES = frozenset({"BetaInc", "GammaInc", "GammaIncC", "Hyp2F1", "I0e", "I1e", "Ive", "Kve"})
 
     def __init__(self, base: Any, orders: tuple[int, ...]) -> None:
         self.base, self.orders = base, orders

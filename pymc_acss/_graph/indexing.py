@@ -58,7 +58,9 @@ def scatter(node: Any, examples: list[Any], constant: list[bool]) -> Function:
         batch = lead(x, y, where)
         out = np.array(np.broadcast_to(flat(x), (*batch, size)), dtype=np.result_type(x, y))
         y = flat(np.broadcast_to(aligned(y, where.ndim - 2), batch + where.shape[2:]))
-        if replace:
+        if replace and fixed is not None:
+            out[:, :, fixed.ravel()] = y
+        elif replace:
             np.put_along_axis(out, flat(where), y, 2)
         elif not repeated:
             out[:, :, where.ravel()] += y

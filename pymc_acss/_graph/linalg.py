@@ -19,6 +19,8 @@ def matmul(a: Array, b: Array) -> Array:
     """`a @ b`, as one large product where either side is shared by the batch."""
     if a.shape[-1] == 1:
         return a * b
+    if a.shape[-1] <= _SMALL or a.shape[-2] * b.shape[-1] <= _SMALL**2:
+        a, b = (m if m.mT.flags.c_contiguous else np.ascontiguousarray(m) for m in (a, b))
     if _shared(b):
         product = a.reshape(-1, a.shape[-1]) @ b.reshape(b.shape[-2:])
         return product.reshape(*a.shape[:-1], b.shape[-1])
@@ -55,6 +57,14 @@ def cholesky(node: Any, examples: list[Any], constant: list[bool]) -> Function:
     return lower_cholesky if node.op.lower else lambda a: lower_cholesky(a.mT).mT
 
 
+def inverse(node: Any, examples: list[Any], constant: list[bool]) -> Function:
+    def run(a: Array) -> Array:
+        regular = np.isfinite(np.linalg.slogdet(a)[1])[..., None, None]
+        return np.where(regular, np.linalg.inv(np.where(regular, a, np.eye(a.shape[-1]))), np.nan)
+
+    return run
+
+
 def solve_triangular(a: Array, b: Array, lower: bool = True, unit: bool = False) -> Array:
     order = a.shape[-1]
     shape = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]) + b.shape[-2:]
@@ -79,7 +89,7 @@ def solve_triangular(a: Array, b: Array, lower: bool = True, unit: bool = False)
         for j, row in rows.items():
             rest = rest - a[..., i, j, None] * row
         rows[i] = rest if unit else rest / a[..., i, i, None]
-    return np.stack(np.broadcast_arrays(*(rows[i] for i in range(order))), axis=-2)
+    return np.stack([rows[i] for i in range(order)], axis=-2)
 
 
 def solve(node: Any, examples: list[Any], constant: list[bool]) -> Function:

@@ -14,6 +14,7 @@ from pymc_acss._base import Array, Rng
 from pymc_acss._graph import indexing, linalg
 from pymc_acss._graph.batches import Function, aligned, lead, one_by_one
 from pymc_acss._graph.elementwise import numpy_function, widened
+from pymc_acss._graph.precision import invert
 
 Builder = Callable[[Any, list[Any], list[bool]], Function]
 
@@ -92,6 +93,9 @@ def _reduction(node: Any, examples: list[Any], constant: list[bool]) -> Function
         # NumPy is slow to reduce along a short axis.
         before = (slice(None),) * axis[0]
         return lambda x: reduce(reducer, (x[(*before, i)] for i in range(shape[axis[0]])))
+    if reducer is np.add and len(axis) == 1 and examples[0].dtype.kind == "f":
+        ones = np.ones(shape[axis[0]])
+        return lambda x: np.moveaxis(x, axis[0], -1) @ ones
     return lambda x: reducer.reduce(x, axis=axis)
 
 
@@ -140,9 +144,16 @@ def _blockwise(node: Any, examples: list[Any], constant: list[bool]) -> Function
     return run
 
 
+def _categorical(rng: Rng, p: Array, size: tuple[int, ...]) -> Array:
+    # PyTensor's own draws loop over the rows in Python.
+    uniform, totals = rng.random(size), np.moveaxis(np.cumsum(p, axis=-1), -1, 0)
+    return sum((uniform * totals[-1] >= total for total in totals[:-1]), np.zeros(size, dtype=int))
+
+
 def random_variable(op: Any) -> Function:
     # A user's own function may not broadcast, so it gets one draw's arguments at a time.
     looped = "CustomDist" in type(op).__name__ or hasattr(op, "_random_fn")
+    draw = _categorical if type(op).__name__ == "CategoricalRV" else op.rng_fn
 
     def run(_: Any, size: Array | None, *rest: Any) -> list[Any]:
         *params, draws = rest
@@ -159,7 +170,7 @@ def random_variable(op: Any) -> Function:
                 aligned(p, len(shape) + k)[:, 0]
                 for p, k in zip(params, op.ndims_params, strict=True)
             ]
-            values = op.rng_fn(draws.rng, *args, (draws.count, *shape))
+            values = draw(draws.rng, *args, (draws.count, *shape))
         return [None, widened(values)[:, None]]
 
     return run
@@ -216,6 +227,7 @@ _BROADCASTING: dict[str, Builder] = {
     "Cholesky": linalg.cholesky,
     "CholeskySolve": linalg.solve,
     "Dot": linalg.dot,
+    "MatrixInverse": linalg.inverse,
     "SolveTriangular": linalg.solve,
 }
 _BUILDERS: dict[str, Builder] = {
@@ -234,6 +246,8 @@ _BUILDERS: dict[str, Builder] = {
     "Join": indexing.join,
     "MakeVector": indexing.make_vector,
     "Nonzero": _refuse_dynamic_shape,
+    "Precision": lambda *_: invert,
+    "Precondition": lambda *_: lambda _, matrix, r: linalg.matmul(matrix, r[..., None])[..., 0],
     "Split": indexing.split,
 }
 

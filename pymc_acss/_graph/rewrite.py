@@ -20,8 +20,11 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_acss._base import Tensor
+from pymc_acss._compat import rebuilt
 from pymc_acss._graph.elementwise import Differenced
 from pymc_acss._graph.operations import op_name
+
+_CONJUNCTIONS = ("All", "MakeVector", "ScalarFromTensor")
 
 Rule = Callable[[Any, list[Tensor]], Sequence[Tensor] | None]
 
@@ -50,9 +53,7 @@ def substitute(
         inputs = [new.get(variable, variable) for variable in node.inputs]
         results = rule(node, inputs) if rule else None
         if results is None:
-            if all(a is b for a, b in zip(inputs, node.inputs, strict=True)):
-                continue
-            results = node.clone_with_new_inputs(inputs, strict=False).outputs
+            results = rebuilt(node, inputs)
         for old, value in zip(node.outputs, results, strict=True):
             if old not in new:
                 new[old] = _like(old, value)
@@ -114,7 +115,7 @@ def _log1p(x: Tensor) -> Tensor | None:
 
 
 def _conditions(condition: Tensor) -> list[Tensor]:
-    parts = _arguments(condition, "All") or _arguments(condition, "MakeVector")
+    parts = [p for name in _CONJUNCTIONS for p in _arguments(condition, name)]
     return [c for part in parts for c in _conditions(part)] if parts else [condition]
 
 
@@ -127,6 +128,14 @@ def _checked(value: Tensor, conditions: list[Tensor]) -> Tensor:
     return value
 
 
+def _solve_rows_together(op: Any, matrix: Tensor, rows: Tensor) -> Tensor | None:
+    """One solve for all rows, so that the gradient is a product and not a sum of outer products."""
+    if op.b_ndim != 1 or rows.ndim != 2 or matrix.type.shape[0] != 1:
+        return None
+    options = {"lower": op.lower, "unit_diagonal": op.unit_diagonal, "b_ndim": 2}
+    return pt.linalg.solve_triangular(matrix.squeeze(0), rows.T, **options).T
+
+
 def _stabilise(node: Any, inputs: list[Tensor]) -> Sequence[Tensor] | None:
     name, result = op_name(node.op), None
     if (inner := inner_graph(node)) is not None:
@@ -135,6 +144,8 @@ def _stabilise(node: Any, inputs: list[Tensor]) -> Sequence[Tensor] | None:
         result = _checked(inputs[0], inputs[1:])
     elif name in Differenced.NAMES:
         result = Elemwise(Differenced(node.op.scalar_op, (0,) * len(inputs)))(*inputs)
+    elif name == "Blockwise" and op_name(node.op.core_op) == "SolveTriangular":
+        result = _solve_rows_together(node.op.core_op, *inputs)
     elif name == "Log":
         result = _log(inputs[0])
     elif name == "Log1p":

@@ -86,7 +86,8 @@ class Tape:
 
     def bind(self, **inputs: Any) -> Tape:
         """The tape with these inputs fixed, and all that follows from them worked out."""
-        other = copy.copy(self)
+        other = object.__new__(Tape)  # copy.copy is slow for the hottest path
+        other.__dict__.update(self.__dict__)
         other._given = self._given.union(inputs)
         values = other.values = list(self.values)
         for name, value in inputs.items():

@@ -124,15 +124,13 @@ class Family:
         """The score of a normalised density has mean zero, on draws and after moves from them."""
         likelihood = self.likelihood
         custom = [variable.name for variable in likelihood.variables if is_custom(variable)]
-        if not custom:
-            return
-        for x in (self.pool, self._wander(self.pool, rng)):
+        for x in (self.pool, self._wander(self.pool, rng)) if custom else (self.pool,):
             _, score, hessian = likelihood.expand(self.probe[None], x)
             drift, curvature = np.abs(score.mean(axis=0)), np.abs(np.diag(hessian.mean(axis=0)))
             limit = np.maximum(7 * score.std(axis=0) / np.sqrt(len(x)), 0.7 * np.sqrt(curvature))
             if not (drift <= limit).all() or np.abs(x).max() > 1e50:
                 raise UnsupportedModelError(
-                    f"The logp of {custom[0]!r} is not the normalised density of its draws. "
+                    f"The logp of {(custom or [likelihood.variables[0].name])[0]!r} is not the normalised density of its draws. "
                     "Include every term that depends on the parameters, return -inf outside the "
                     "support, and write censoring with pm.Censored."
                 )
@@ -140,10 +138,10 @@ class Family:
     def _wander(self, x: Array, rng: Rng) -> Array:
         if not self.has_short_rows:
             return x
-        propose = LocalProposals(self.likelihood, self.rows, self.probe, x)
+        propose = LocalProposals(self.likelihood, self.rows, self.probe, x, lambda grid: np.zeros((len(grid) - 1, self.rows.count)))
         current = self.rows.total(self.likelihood.terms(self.probe[None], x))
         for _ in range(30):
-            new, hastings = propose(x, np.ones(self.rows.count), rng)
+            new, hastings = propose(x, rng)
             proposed = self.rows.total(self.likelihood.terms(self.probe[None], new))
             accepted = proposed - current + hastings > -rng.standard_exponential(current.shape)
             x = np.where(accepted[:, self.rows.of_value], new, x)

@@ -4,16 +4,16 @@ Most regressions have this form. PyTensor differentiates the scalar function l, 
 is a matrix product, so the cost of a row does not grow with the number of parameters.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_acss._base import Array, Tensor
-from pymc_acss._graph.analysis import affine_slots, broadcast_positions, rearrangement
+from pymc_acss._graph.analysis import affine_slots, broadcast_positions, rearrangement, reduced_positions
 from pymc_acss._graph.batches import flat
 from pymc_acss._graph.tape import Tape
 from pymc_acss._model.derivatives import Expansion, Guarded, RowScores, gradient, in_chunks
@@ -70,8 +70,14 @@ class IndexedDerivatives:
         if slot in self._affine:
             return self._predictor(slot, entries)
         call = tape.source[slot]
-        if (moved := rearrangement(tape, call)) is not None:
-            return self._lift(moved[0], moved[1][entries])
+        if (moved := rearrangement(tape, call, entries)) is not None:
+            return self._lift(*moved)
+        if isinstance(call.op, CAReduce):
+            positions = reduced_positions(tape, call)
+            if not 0 < positions.shape[1] <= _MAX_PREDICTORS:
+                raise NotIndexedError
+            parts = [self._lift(call.inputs[0], column) for column in positions[entries].T]
+            return reduce(Elemwise(call.op.scalar_op), parts)
         if not isinstance(call.op, Elemwise) or len(call.outputs) > 1:
             raise NotIndexedError
         places = [broadcast_positions(tape.shapes[s], tape.shapes[slot]) for s in call.inputs]
@@ -79,19 +85,24 @@ class IndexedDerivatives:
         return Elemwise(call.op.scalar_op)(*inputs)
 
     def _predictor(self, slot: int, entries: Array) -> Tensor:
-        if len(self._predictors) == _MAX_PREDICTORS:
-            raise NotIndexedError
         if (entries == entries[0]).all():
             entries = entries[:1]
         # A long step keeps a small coefficient from being lost beside a large offset.
         step = 2.0**60
         points = np.vstack([np.zeros(self._size), step * np.eye(self._size)])
         values = flat(self._source.select([slot])(theta=points[:, None])[0])[:, 0, entries]
-        matrix = (values[1:] - values[0]).T / step
+        matrix = np.where(np.isinf(values[0]), 0.0, values[1:] - values[0]).T / step
         columns = np.flatnonzero(matrix.any(axis=0))
-        symbol, matrix = pt.dscalar(), np.ascontiguousarray(matrix[:, columns])
-        self._predictors.append(_Predictor(symbol, columns, matrix, values[0].copy()))
-        return symbol
+        new = _Predictor(pt.dscalar(), columns, matrix[:, columns].copy(), values[0].copy())
+        if not columns.size and len(entries) == 1:
+            return pt.constant(new.offset[0], dtype="float64")
+        for old in self._predictors:
+            if all(np.array_equal(a, b) for a, b in zip(old[1:], new[1:], strict=True)):
+                return old.symbol
+        if len(self._predictors) == _MAX_PREDICTORS:
+            raise NotIndexedError
+        self._predictors.append(new)
+        return new.symbol
 
     @cached_property
     def _tape(self) -> Tape:

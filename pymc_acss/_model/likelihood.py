@@ -1,6 +1,6 @@
 """log f(x; θ) of a model, with its derivatives, on batches of data sets."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from pytensor.graph.utils import MethodNotDefined
 
 from pymc_acss._base import Array, Rng, Tensor, UnsupportedModelError
 from pymc_acss._graph.operations import Draws
+from pymc_acss._graph.precision import gaussian_logp
 from pymc_acss._graph.rewrite import stabilised
 from pymc_acss._graph.tape import Tape
 from pymc_acss._model.derivatives import (
@@ -41,6 +42,13 @@ def reading(name: str) -> Iterator[None]:
         ) from error
 
 
+def _logp_of(variable: Observed) -> Callable[..., Tensor]:
+    if type(variable.rv.owner.op).__name__ != "MvNormalRV" or len(variable.rv_shape) > 1:
+        return pm.logp
+    (size,) = variable.rv_shape
+    return lambda rv, value, warn_rvs: gaussian_logp(value, *rv.owner.op.dist_params(rv.owner), size)
+
+
 class Likelihood:
     """A data set is a flat float64 vector `x`. Batches of θ and of x are matrices."""
 
@@ -57,7 +65,7 @@ class Likelihood:
         self.graphs, self.tapes = [], []
         for variable in variables:
             with reading(variable.name):
-                self.graphs.append(self._row_function(variable, pm.logp))
+                self.graphs.append(self._row_function(variable, _logp_of(variable)))
                 self.tapes.append(tape := self._tape(variable, self.graphs[-1]))
             if "draws" in tape.needs[tape.outputs[0]]:
                 raise UnsupportedModelError(

@@ -3,7 +3,7 @@
 import hashlib
 import weakref
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -167,10 +167,13 @@ class Problem:
     null: NullModel
     x: Array
     named: bool  # whether statistics get a dict of arrays
+    covariates: Mapping[str, Array] = field(default_factory=dict)  # passed along in that dict
 
     def unpack(self, x: Array) -> Any:
         """Flat data sets in the form that a statistic gets. The arrays are new."""
         values = {variable.name: variable.unpack(x) for variable in self.null.variables}
+        for name, covariate in self.covariates.items():
+            values[name] = np.broadcast_to(covariate, x.shape[:-1] + covariate.shape)
         return values if self.named else next(iter(values.values()))
 
 

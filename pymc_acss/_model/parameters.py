@@ -1,6 +1,6 @@
 """A model's free variables as one vector θ on PyMC's unconstrained scale."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.traversal import ancestors
 
-from pymc_acss._base import Array, Tensor
+from pymc_acss._base import Array, Tensor, quoted
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import Tape, evaluate
 
@@ -87,6 +87,28 @@ class Parameters:
     @cached_property
     def _natural_tape(self) -> Tape:
         return Tape({"theta": (self.theta, self.initial)}, list(self.natural.values()))
+
+    def theta_of(self, point: Mapping[str, Any], argument: str) -> Array:
+        """θ from values on the user's scale."""
+        names, known, pieces = [latent.name for latent in self.latents], {}, [np.zeros(0)]
+        if unknown := point.keys() - names:
+            raise ValueError(f"{argument} names {quoted(unknown)}. Use only {quoted(names)}.")
+        if missing := [latent.name for latent in self.free if latent.name not in point]:
+            raise ValueError(f"{argument} lacks {quoted(missing)}. Give every parameter a value.")
+        shapes = self.point(self.initial)
+        for latent in self.free:
+            name, shape = latent.name, shapes[latent.name].shape
+            try:
+                value = pt.constant(np.broadcast_to(np.asarray(point[name], dtype=float), shape))
+            except (TypeError, ValueError):
+                raise ValueError(f"{argument} must give {name!r} numbers of shape {shape}.") from None
+            known[latent.rv] = value
+            if latent.transform is not None:
+                value = self.given(latent.transform.forward(value, *latent.rv.owner.inputs), known)
+            pieces.append(evaluate([value])[0].ravel())
+            if not np.isfinite(pieces[-1]).all():
+                raise ValueError(f"{argument} puts {name!r} outside the interior of its range.")
+        return np.concatenate(pieces)
 
     def point(self, theta: Array) -> dict[str, Array]:
         """Each latent's value on the user's scale."""

@@ -1,22 +1,23 @@
-"""Local proposals for the rows of one variable, scaled by data simulated at θ."""
+"""Local proposals for the rows of a data set, scaled by data simulated at θ."""
 
-from typing import Protocol
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
 from pymc_acss._base import Array, Rng
-from pymc_acss._graph.analysis import broadcast_positions, input_positions
+from pymc_acss._model.atoms import atoms
 from pymc_acss._model.likelihood import Likelihood
 from pymc_acss._model.observed import Observed
 from pymc_acss._model.rows import Rows
 
-_REACH = 3.0  # the longest step, in typical distances between two draws
+# From rows and a uniform on (-1, 1) for each: new rows, and the log Hastings ratio.
+Proposal = Callable[[Array, Array, Rng], tuple[Array, Array | None]]
+# From data sets: how far each row's change from one to the next would throw W g.
+Jumps = Callable[[Array], Array]
 
-
-class _Proposal(Protocol):
-    def __call__(self, x: Array, size: Array, rng: Rng) -> tuple[Array, Array | None]:
-        """New rows and the log Hastings ratio, from rows `x` and signed step sizes."""
+_REACH = 3.0  # the longest step, in typical distances between two draws and in units of W g
+_BIN, _BINS = 0.25, 56  # of asinh(distance from the centre), out to 500 typical distances
 
 
 def _typical(differences: Array) -> Array:
@@ -38,30 +39,57 @@ def has_fixed_sum(pool: Array) -> bool:
     return pool.shape[2] > 1 and np.allclose(totals, totals[0], 0, 1e-9 * np.abs(pool).max())
 
 
-def _flip(x: Array, size: Array, rng: Rng) -> tuple[Array, None]:
+def _flip(x: Array, uniform: Array, rng: Rng) -> tuple[Array, None]:
     return 1 - x, None
 
 
-def _scalar(pool: Array, discrete: bool, positive: bool, unit: bool) -> _Proposal:
-    if discrete and unit:
-        return _flip
-    link = special.logit if unit else np.log if positive and not discrete else np.asarray
-    spread = _typical(np.diff(link(pool), axis=0))
+def _counts(pool: Array, scale: Array, positive: bool) -> Proposal:
+    reach = _REACH * scale * _typical(np.diff(pool, axis=0))
 
-    def propose(x: Array, size: Array, rng: Rng) -> tuple[Array, Array | None]:
-        step = spread * size
-        if discrete:
-            new = x + _whole_steps(step)
-            return (np.where(new < 0, x, new) if positive else new), None
-        if unit:
-            new = special.expit(special.logit(x) + step)
-            return new, np.log(new * (1 - new) / (x * (1 - x)))
-        return (x * np.exp(step), step) if positive else (x + step, None)
+    def propose(x: Array, uniform: Array, rng: Rng) -> tuple[Array, None]:
+        new = x + _whole_steps(reach * uniform * np.abs(uniform))
+        return (np.where(new < 0, x, new) if positive else new), None
 
     return propose
 
 
-def _vector(pool: Array, discrete: bool) -> _Proposal:
+def _continuous(pool: Array, positive: bool, unit: bool, jumps: Jumps) -> Proposal:
+    """A uniform step on the logit, log or plain scale, whose width depends on where the row is.
+
+    In the tails the score is steep, and only a short step can be accepted. The widths come from a
+    table of each row's score, and the Hastings ratio corrects for them.
+    """
+    link, inverse = (
+        (special.logit, special.expit) if unit else (np.log, np.exp) if positive else (np.asarray,) * 2
+    )
+    linked = link(pool)
+    finite = np.isfinite(linked)
+    spread, n = _typical(np.diff(linked, axis=0)), pool.shape[1]
+    centre = np.median(np.where(finite, linked, linked[finite].mean()), axis=0)
+    edges = np.sinh(_BIN * (np.arange(_BINS + 1) - _BINS / 2))[:, None] * spread
+    steepness = np.nan_to_num(jumps(inverse(centre + edges)), posinf=0.0)
+    widths = (np.diff(edges, axis=0) * _REACH / np.clip(steepness, _BIN, 1e6)).ravel()
+    columns = np.arange(n)
+
+    def width_at(position: Array) -> Array:
+        bins = np.arcsinh((position - centre) / spread, dtype="f4") * (1 / _BIN) + _BINS / 2
+        return widths.take(np.fmax(np.fmin(bins, _BINS - 1), 0).astype(np.intp) * n + columns)
+
+    def propose(x: Array, uniform: Array, rng: Rng) -> tuple[Array, Array]:
+        position = link(x)
+        there = width_at(position)
+        step = there * uniform
+        position = position + step
+        back, new = width_at(position), inverse(position)
+        ratio = there / back * (np.abs(step) < back)
+        if unit:
+            return new, np.log(ratio * new * (1 - new) / (x * (1 - x)))
+        return new, np.log(ratio) + step if positive else np.log(ratio)
+
+    return propose
+
+
+def _vector(pool: Array, scale: Array, discrete: bool) -> Proposal:
     count, rows, width = pool.shape
     fixed_sum = has_fixed_sum(pool)
     simplex = fixed_sum and not discrete and bool((pool >= 0).all())
@@ -69,8 +97,9 @@ def _vector(pool: Array, discrete: bool) -> _Proposal:
     differences = linked - np.roll(linked, 1, axis=0)
     spread = _typical(differences.transpose(0, 2, 1).reshape(-1, rows))
 
-    def propose(x: Array, size: Array, rng: Rng) -> tuple[Array, Array | None]:
-        x = x.reshape(len(x), rows, width)
+    def propose(x: Array, uniform: Array, rng: Rng) -> tuple[Array, Array | None]:
+        # Squaring spreads the steps over scales: an outlier can only move by small ones.
+        x, size = x.reshape(len(x), rows, width), _REACH * scale * uniform * np.abs(uniform)
         if discrete:
             first = rng.integers(width, size=size.shape)[..., None]
             step = (np.arange(width) == first).astype(float)
@@ -93,73 +122,54 @@ def is_custom(variable: Observed) -> bool:
     return any("CustomDistRV" in kind.__name__ for kind in type(variable.rv.owner.op).__mro__)
 
 
-def _proposal(likelihood: Likelihood, index: int, theta: Array, pool: Array) -> _Proposal:
+def _proposal(likelihood: Likelihood, index: int, theta: Array, pool: Array, jumps: Jumps) -> Proposal:
     variable = likelihood.variables[index]
+
+    def with_values(values: Array) -> Array:
+        x = np.repeat(pool[:1], len(values), axis=0)
+        x[:, variable.span] = values
+        return x
+
+    def scale() -> Array:
+        """Shorter steps for rows whose fresh draws would throw W g far."""
+        return np.minimum(1.0, 1.5 / np.nan_to_num(jumps(pool[:32])).mean(axis=0))
+
     values = pool[:, variable.span].reshape(len(pool), likelihood.counts[index], -1)
     if values.shape[2] > 1:
-        return _vector(values, variable.discrete)
-    values, outside = values[:, :, 0], np.repeat(pool[:1], 2, axis=0)
-    edge = 1.0 if variable.discrete else 1e-9
-    outside[:, variable.span] = [[-edge], [1 + edge]]
+        return _vector(values, scale(), variable.discrete)
+    values, edge = values[:, :, 0], 1.0 if variable.discrete else 1e-9
+    outside = with_values(np.array([[-edge], [1 + edge]]))
     below, above = ~np.isfinite(likelihood.terms(theta[None], outside)[index]).any(axis=1)
     # A hand-written logp often leaves its lower bound to the function that draws.
     near_zero = is_custom(variable) and values.min() < 0.1 * values.std()
     positive = bool(values.min() >= 0 and (below or near_zero))
-    return _scalar(values, variable.discrete, positive, positive and above and values.max() <= 1)
-
-
-def atoms(likelihood: Likelihood, theta: Array, pool: Array) -> tuple[list[Array], bool]:
-    """Values with a mass of their own in continuous variables, and whether any draw took one.
-
-    Each array gives one such value for every entry of x, or NaN. They come from the equalities
-    that the logp tests, and from ties among the draws.
-    """
-    found, tied = [], False
-    for variable, tape in zip(likelihood.variables, likelihood.tapes, strict=True):
-        if variable.discrete:
-            continue
-        for call in (c for c in tape.live_calls() if c.name in ("EQ", "NEQ")):
-            for data, other in (call.inputs, call.inputs[::-1]):
-                where = input_positions(tape, data, "x")
-                if where is not None and "x" not in tape.needs[other]:
-                    shape = tape.shapes[call.outputs[0]]
-                    value = tape.select([other])(theta=theta[None, None])[0][0, 0]
-                    found.append(np.full(likelihood.size, np.nan))
-                    where = where[broadcast_positions(tape.shapes[data], shape)]
-                    found[-1][where] = np.broadcast_to(value, shape).ravel()
-        ordered = np.sort(pool[:, variable.span], axis=0)
-        ties = np.where(ordered[1:] == ordered[:-1], ordered[1:], np.nan)
-        if not np.isnan(ties).all():
-            tied = True
-            for extreme in (np.fmin, np.fmax):
-                found.append(np.full(likelihood.size, np.nan))
-                found[-1][variable.span] = extreme.reduce(ties, axis=0)
-    distinct: list[Array] = []
-    for values in found:
-        known = np.any([np.isnan(values), *(values == other for other in distinct)], axis=0)
-        if not known.all():
-            distinct.append(values)
-    return distinct, tied
+    unit = bool(positive and above and values.max() <= 1)
+    if variable.discrete:
+        return _flip if unit else _counts(values, scale(), positive)
+    return _continuous(values, positive, unit, lambda grid: jumps(with_values(grid)))
 
 
 class LocalProposals:
     """Proposes a nearby value for every row at once. A row on an atom stays where it is."""
 
-    def __init__(self, likelihood: Likelihood, rows: Rows, theta: Array, pool: Array) -> None:
+    def __init__(
+        self, likelihood: Likelihood, rows: Rows, theta: Array, pool: Array, jumps: Jumps
+    ) -> None:
         assert rows.spans is not None
         self._rows, self._spans, self._variables = rows, rows.spans, likelihood.variables
-        self._proposals = [_proposal(likelihood, i, theta, pool) for i in range(len(rows.spans))]
+        self._proposals = [
+            _proposal(likelihood, i, theta, pool, lambda x, span=span: jumps(x)[:, span])  # type: ignore[misc]
+            for i, span in enumerate(rows.spans)
+        ]
         self.only_flips = all(proposal is _flip for proposal in self._proposals)
         self._atoms = atoms(likelihood, theta, pool)[0]
         self._shared = [rows.spans.count(span) > 1 for span in rows.spans]
 
-    def __call__(self, x: Array, scale: Array, rng: Rng) -> tuple[Array, Array]:
+    def __call__(self, x: Array, rng: Rng) -> tuple[Array, Array]:
         new, hastings = np.empty_like(x), np.zeros((len(x), self._rows.count))
         for i, (variable, span) in enumerate(zip(self._variables, self._spans, strict=True)):
             old = x[:, variable.span]
             size = rng.uniform(-1.0, 1.0, (len(x), span.stop - span.start))
-            # Squaring spreads the steps over scales: an outlier can only move by small ones.
-            size *= np.abs(size) * (_REACH * scale[span])
             moved, ratio = self._proposals[i](old, size, rng)
             moved, stay = moved.reshape(old.shape), None
             if self._atoms and not variable.discrete:

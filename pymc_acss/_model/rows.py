@@ -1,6 +1,7 @@
 """Which values of a data set are independent given θ."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
@@ -17,9 +18,17 @@ class Rows:
     of_value: Array  # the row of each entry of x
     spans: list[slice] | None  # the rows of each variable's terms; None if they are not apart
 
-    @property
+    @cached_property
     def width(self) -> int:
         return int(np.bincount(self.of_value).max())
+
+    @cached_property
+    def entries(self) -> Array:
+        """The entries of x in each row. A short row repeats its last one."""
+        widths = np.bincount(self.of_value)
+        starts, offsets = np.cumsum(widths) - widths, np.arange(self.width)
+        order = np.argsort(self.of_value, kind="stable")
+        return order[starts[:, None] + np.minimum(offsets, widths[:, None] - 1)]
 
     def total(self, terms: list[Array]) -> Array:
         """Each row's log density, from the terms of each variable."""

@@ -12,7 +12,7 @@ from pymc_acss._graph.tape import Tape
 from pymc_acss._model.family import Family
 from pymc_acss._model.gaussian import Gaussian, gaussian_form
 from pymc_acss._model.null import Problem
-from pymc_acss._model.proposals import atoms
+from pymc_acss._model.atoms import atoms
 from pymc_acss._model.simulate import discrete_entries
 
 _EDGE = 1e-9  # quantiles stay this far inside (0, 1)

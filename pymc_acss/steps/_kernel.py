@@ -80,7 +80,10 @@ class Kernel:
                 acceptance += rate * length / steps
             return x, acceptance
         start, x = x, x.copy()
-        weight, gradient = self.log_weight(x)
+        if (x == x[0]).all():  # spokes all start at the hub
+            weight, gradient = (np.repeat(part, len(x), 0) for part in self.log_weight(x[:1]))
+        else:
+            weight, gradient = self.log_weight(x)
         for length in _until(stopped, palindrome(steps, self.block)):
             new, rate = self.moves.run(x, length, rng)
             new_weight, new_gradient = self.log_weight(new)

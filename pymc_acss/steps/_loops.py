@@ -1,6 +1,6 @@
 """The compiled loops. They do not depend on the model, so Numba's cache on disk serves all."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from functools import cache
 from typing import Any
 
@@ -20,43 +20,66 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
-def sweep_rows(
-    gradient: Array,
-    log_ratio: Array,
-    changes: Array,
-    basis: Array,
-    uniforms: Array,
-    visits: int,
-    accepted: Array,
-) -> None:
-    """Accept or reject a proposal for `visits` rows of each chain, in a fresh random order.
+def known_length(length: int) -> Sized:
+    """A tuple's length is part of its type, so Numba unrolls the loops over it: twice as fast."""
+    return (0,) * length if 0 < length <= 64 else np.empty(length)
 
-    `log_ratio[b, i]` is row i's log acceptance ratio, less the log of a uniform, without the
-    factor in g. Accepting adds the sum over k of `changes[k, b, i] * basis[i, k]` to W g.
+
+def sweep_rows(
+    state: tuple[Array, Array, Array],
+    proposal: tuple[Array, Array, Array],
+    gradient: Array,
+    allowance: Array,
+    fresh: Array,
+    uniforms: Array,
+    basis: Array,
+    entries: Array,
+    counts: Array,
+    sizes: tuple[Sized, Sized],
+) -> None:
+    """Accept or reject a proposal for rows of each chain, in a fresh random order, in place.
+
+    A state is the values, each row's log density, and its slopes. Row i holds the values
+    `entries[i]`, and adds the sum over k of `slopes[k, b, i] * basis[i, k]` to W g. `allowance` is
+    the log Hastings ratio less the log of a uniform. Where `fresh`, a chain's proposals come from
+    the rows' own law, which cancels. There is one of `uniforms` for each row to visit.
+    `sizes` holds the last two lengths of `basis`, from `known_length`.
     """
-    rows, predictors, d = basis.shape
-    order, shift = np.empty(rows, np.int32), np.empty(d)
-    for b in range(len(gradient)):
+    x, logp, slopes = state
+    new_x, new_logp, new_slopes = proposal
+    rows, predictors, d = len(basis), len(sizes[0]), len(sizes[1])
+    order, accepted, shift = np.empty(rows, np.uint32), np.empty(rows, np.uint32), np.empty(d)
+    for b in range(len(x)):
+        count = 0
         for i in range(rows):
             order[i] = i
-        for t in range(visits):
-            pick = t + int(uniforms[b, t] * (rows - t))
+            allowed = allowance[b, i] + (0.0 if fresh[b] else new_logp[b, i] - logp[b, i])
+            allowance[b, i] = allowed if abs(new_logp[b, i]) < np.inf else -np.inf
+        for t in range(uniforms.shape[1]):
+            pick = np.uint32(t) + np.uint32(uniforms[b, t] * (rows - t))
             order[t], order[pick] = order[pick], order[t]
-        for t in range(visits):
-            i = order[t]
+        for t in range(uniforms.shape[1]):
+            i, cost = order[t], 0.0
             for j in range(d):
-                shift[j] = 0.0
+                change = 0.0
+                for k in range(predictors):
+                    change += (new_slopes[k, b, i] - slopes[k, b, i]) * basis[i, k, j]
+                shift[j] = change
+                cost += change * (gradient[b, j] + 0.5 * change)
+            # Written without a branch, which would be mispredicted half of the time.
+            take = cost < allowance[b, i]
+            for j in range(d):
+                gradient[b, j] += shift[j] if take else 0.0
+            accepted[count] = i
+            count += take
+        counts[b] += count
+        for t in range(count):
+            i = accepted[t]
+            logp[b, i] = new_logp[b, i]
             for k in range(predictors):
-                change = changes[k, b, i]
-                for j in range(d):
-                    shift[j] += change * basis[i, k, j]
-            cost = 0.0
-            for j in range(d):
-                cost += shift[j] * (gradient[b, j] + 0.5 * shift[j])
-            if cost < log_ratio[b, i]:
-                accepted[b, i] = True
-                for j in range(d):
-                    gradient[b, j] += shift[j]
+                slopes[k, b, i] = new_slopes[k, b, i]
+            for m in range(entries.shape[1]):
+                x[b, entries[i, m]] = new_x[b, entries[i, m]]
 
 
 def sweep_gaussian(

@@ -16,7 +16,7 @@ from pymc.step_methods.metropolis import (
 from pymc_acss._base import Array, Rng, UnsupportedModelError
 from pymc_acss._compat import reseed_step
 from pymc_acss._estimate.target import Target
-from pymc_acss._model.proposals import atoms
+from pymc_acss._model.atoms import atoms
 from pymc_acss.steps._kernel import Moves
 from pymc_acss.steps._points import Points
 

@@ -43,3 +43,12 @@ class RowTerms:
 
     def gradient(self, slopes: Array) -> Array:
         return self._offset + self.shift(slopes)
+
+    def jumps(self, x: Array) -> Array:
+        """The length of the change in W g as each row goes from one data set to the next."""
+        size, metric, jumps = max(1, 2**18 // x.shape[1]), self.basis @ self.basis.mT, []
+        for start in range(0, len(x) - 1, size):
+            logp, slopes = self(x[start : start + size + 1])
+            changes = np.diff(slopes + 0 * logp, axis=1).transpose(2, 1, 0)
+            jumps.append(np.sqrt(np.abs(((changes @ metric) * changes).sum(axis=2))).T)
+        return np.concatenate(jumps)

@@ -6,10 +6,10 @@ from pymc_acss._base import Array, Rng
 from pymc_acss._estimate.target import Target
 from pymc_acss._model.proposals import LocalProposals
 from pymc_acss.steps._kernel import Moves
-from pymc_acss.steps._loops import compiled, sweep_rows
+from pymc_acss.steps._loops import compiled, known_length, sweep_rows
 from pymc_acss.steps._row_state import RowTerms
 
-_FRESH = 0.3  # the share of sweeps that propose new draws from the model
+_FRESH = 0.25  # the share of sweeps that propose new draws from the model
 
 
 class RowSweepMoves(Moves):
@@ -25,45 +25,45 @@ class RowSweepMoves(Moves):
         likelihood, theta = target.likelihood, target.whole_theta
         self._terms = RowTerms(target, self.name)
         self._rows = rows = self._terms.rows
-        self._local = LocalProposals(likelihood, rows, theta, target.pool)
+        self._local = LocalProposals(likelihood, rows, theta, target.pool, self._terms.jumps)
         self._draw = likelihood.sampler(theta) if likelihood.drawable else None
-        self._fresh = 0.1 if self._local.only_flips else _FRESH
-        self.least_steps = 10 if self._local.only_flips else 30
-        self._scale = self._local_scale(target.pool[:32])
-        self._one_value_a_row = np.array_equal(rows.of_value, np.arange(likelihood.size))
+        self._fresh = 0.0 if self._draw is None else 0.1 if self._local.only_flips else _FRESH
+        self._entries = rows.entries
+        # Padded, so that models of about one size share a compiled loop.
+        self._basis = np.pad(self._terms.basis, [(0, 0), (0, 0), (0, -target.objective.size % 4)])
+        # Simulated data show no outliers, so the steps that one needs to come in are a floor on L.
+        if self._local.only_flips or (self._draw is not None and self._has_bounded_scores(target)):
+            self.least_steps = 10
+        else:
+            self.least_steps = 20 if rows.width == 1 else 40
 
-    def _local_scale(self, pool: Array) -> Array:
-        """Shorter steps for rows whose fresh draws would throw W g far."""
-        changes = np.diff(self._terms(pool)[1], axis=1).transpose(2, 1, 0)
-        metric = self._terms.basis @ self._terms.basis.mT
-        jumps = np.sqrt(np.abs(np.nan_to_num(((changes @ metric) * changes).sum(axis=2))))
-        return np.minimum(1.0, 1.5 / jumps.mean(axis=1))
+    def _has_bounded_scores(self, target: Target) -> bool:
+        """Whether a far outlier could be swapped for a typical value, as under heavy tails."""
+        x, centre = target.pool[:8], target.pool.mean(axis=0)
+        far = np.stack([x, x + 30 * (x - centre)], axis=1).reshape(-1, len(centre))
+        if any(variable.discrete for variable in target.likelihood.variables):
+            return False
+        return bool(self._terms.jumps(far)[::2].mean() < 4 * self._terms.jumps(x).mean())
 
     def _propose(self, x: Array, rng: Rng) -> tuple[Array, Array, Array]:
-        new, hastings = self._local(x, self._scale, rng)
-        fresh = np.flatnonzero(rng.random(len(x)) < (0 if self._draw is None else self._fresh))
-        if self._draw is not None and fresh.size:
-            new[fresh] = self._draw(fresh.size, rng)
+        fresh = rng.random(len(x)) < self._fresh
+        new, hastings = np.empty_like(x), np.zeros((len(x), self._rows.count))
+        if self._draw is not None and fresh.any():
+            new[fresh] = self._draw(int(fresh.sum()), rng)
+        if not fresh.all():
+            new[~fresh], hastings[~fresh] = self._local(x[~fresh], rng)
         return new, hastings, fresh
 
     def run(self, x: Array, steps: int, rng: Rng) -> tuple[Array, Array]:
-        x, total, sweep = x.copy(), np.zeros(len(x)), compiled(sweep_rows)
-        logp, slopes = self._terms(x)
-        gradient = self._terms.gradient(slopes)
+        state, counts, sweep = (x.copy(), *self._terms(x)), np.zeros(len(x)), compiled(sweep_rows)
+        basis, gradient = self._basis, np.zeros((len(x), self._basis.shape[2]))
+        gradient[:, : self._terms.basis.shape[2]] = self._terms.gradient(state[2])
+        sizes = (known_length(basis.shape[1]), known_length(basis.shape[2]))
         visits = int(np.ceil(self.share * self._rows.count))
         for _ in range(steps):
-            new, log_ratio, fresh = self._propose(x, rng)
-            new_logp, new_slopes = self._terms(new)
-            log_ratio += new_logp - logp
-            log_ratio[fresh] = 0.0  # the proposal is the row's own law, which cancels
-            log_ratio += rng.standard_exponential(logp.shape)
-            log_ratio[~np.isfinite(new_logp)] = -np.inf
-            accepted = np.zeros(logp.shape, dtype=bool)
+            new, allowance, fresh = self._propose(state[0], rng)
+            allowance += rng.standard_exponential(allowance.shape)
             uniforms = rng.random((len(x), visits))
-            changes = new_slopes - slopes
-            sweep(gradient, log_ratio, changes, self._terms.basis, uniforms, visits, accepted)
-            entries = accepted if self._one_value_a_row else accepted[:, self._rows.of_value]
-            x, logp = np.where(entries, new, x), np.where(accepted, new_logp, logp)
-            slopes = np.where(accepted, new_slopes, slopes)
-            total += np.count_nonzero(accepted, axis=1)
-        return x, total / (steps * visits)
+            proposal = (new, *self._terms(new))
+            sweep(state, proposal, gradient, allowance, fresh, uniforms, basis, self._entries, counts, sizes)
+        return state[0], counts / (steps * visits)

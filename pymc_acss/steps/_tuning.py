@@ -29,7 +29,7 @@ def tune(target: Target, moves: Moves, steps: int | None, rng: Rng) -> Kernel:
 def _with_blocks(kernel: Kernel, x: Array, rng: Rng) -> tuple[Kernel, Array]:
     """The longest block that det H mostly lets through."""
     moves = kernel.moves
-    candidates = [(5 * moves.pace, 1.0), (2 * moves.pace, 1.0), (moves.pace, 1.0)]
+    candidates = [(sweeps * moves.pace, 1.0) for sweeps in (max(moves.least_steps // 4, 5), 2, 1)]
     candidates += [(1, 0.25), (1, 0.06)] if moves.can_thin else [(max(moves.pace // 4, 1), 1.0)]
     weight = kernel.log_weight(x)[0]
     for block, moves.share in candidates if moves.batched else [(1, 1.0)]:
@@ -48,7 +48,7 @@ def _steps_to_forget(kernel: Kernel, x: Array, rng: Rng) -> int:
     target, moves = kernel.target, kernel.moves
     # Conditioning leaves some likeness between independent chains; only the excess can decay.
     floor = max(0.0, float(target.likeness(x, np.roll(x, 1, axis=0)).mean()))
-    stride = int(np.ceil(max(moves.least_steps // 2, 1) / moves.share))
+    stride = int(np.ceil(max(moves.least_steps // 3, 1) / moves.share))
     steps, most, now = 0, int(moves.most_steps / np.sqrt(moves.share)), x
     while steps < most:
         length = max(stride, steps // 3)

@@ -1,0 +1,147 @@
+"""Tests to compare aCSS with: the parametric bootstrap, exact CSS, and an oracle."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_acss._arguments import stream
+from pymc_acss._base import Array, Rng, UnsupportedModelError
+from pymc_acss._estimate.diagnose import no_ssosp_cause
+from pymc_acss._estimate.perturb import Estimate, maximum_likelihood
+from pymc_acss._graph.analysis import affine_slots
+from pymc_acss._graph.tape import Tape
+from pymc_acss._inference.copies import Copies, result_of
+from pymc_acss._inference.options import Options, read_options
+from pymc_acss._model import limits
+from pymc_acss._model.family import Family
+from pymc_acss._model.null import Problem, read_problem
+from pymc_acss._report.result import AcssResult, Diagnostics
+from pymc_acss._samplers import numerics
+from pymc_acss.stats._catalogue import as_statistic
+from pymc_acss.stats._fit import Fit
+from pymc_acss.stats._pattern import orthonormal
+
+Conditional = Callable[[Array, int, Rng], Array]
+
+
+def fitted(problem: Problem, options: Options) -> tuple[Family, Estimate]:
+    """The unperturbed estimate, or the last point on the way to a boundary."""
+    with numerics():
+        objective = problem.null.objective(options.penalty)
+        solution = maximum_likelihood(objective, problem.x[None])
+    theta, found = solution.theta[0], bool(solution.is_ssosp[0])
+    cause = None if found else no_ssosp_cause(objective, solution)
+    point = objective.family.parameters.point(theta)
+    return objective.family, Estimate(point, found, cause=cause, _theta=theta)
+
+
+def _independent(
+    problem: Problem, family: Family, estimate: Estimate, x: Array, options: Options, method: str
+) -> Copies:
+    fit = Fit(problem, family, estimate._theta, options.seed)
+    diagnostics = Diagnostics("exact", "iid", 1, 1.0, np.nan)
+    null = problem.null.objective(None).null
+    return Copies(problem, fit, estimate, x, options.seed, method, null, diagnostics)
+
+
+def plug_in_copies(
+    problem: Problem, options: Options, family: Family, estimate: Estimate, method: str
+) -> Copies:
+    limits.check_copies_size(options.copies, len(problem.x))
+    with numerics():
+        x = family.simulate(estimate._theta, options.copies, stream(options.seed, "plug-in"))
+    return _independent(problem, family, estimate, x, options, method)
+
+
+def bootstrap_copies(problem: Problem, options: Options) -> Copies:
+    copies = plug_in_copies(problem, options, *fitted(problem, options), "Parametric bootstrap")
+    if copies.estimate.cause is not None:
+        cause = copies.estimate.cause.partition(": ")[2]
+        copies.concerns.append(f"The copies come from an estimate that has not converged: {cause}")
+    return copies
+
+
+def _gaussian_linear(family: Family, tape: Tape) -> Conditional | None:
+    """For a mean that is affine in θ, and a scale that is known or known up to one factor."""
+    n, probe = family.likelihood.size, family.probe
+    steps = np.vstack([probe, probe + np.diag(family.reach)])
+    mean, scale = (np.broadcast_to(v[:, 0], (len(steps), n)) for v in tape(theta=steps[:, None]))
+    moves_mean, moves_scale = ((v[1:] != v[0]).any(axis=1) for v in (mean, scale))
+    linear = not moves_mean.any() or tape.outputs[0] in affine_slots(tape, "theta")
+    ratios = scale / scale[0]
+    if not linear or (moves_mean & moves_scale).any() or not np.allclose(ratios, ratios[:, :1], 1e-10):
+        return None
+    columns = ((mean[1:] - mean[0]) / scale[0])[moves_mean]
+    basis = orthonormal((columns / np.linalg.norm(columns, axis=1, keepdims=True)).T)
+
+    def draw(x: Array, count: int, rng: Rng) -> Array:
+        z, noise = (x - mean[0]) / scale[0], rng.standard_normal((count, n))
+        explained = basis @ (basis.T @ z)
+        noise -= noise @ basis @ basis.T
+        if moves_scale.any():
+            noise *= np.linalg.norm(z - explained) / np.linalg.norm(noise, axis=1, keepdims=True)
+        return mean[0] + scale[0] * (explained + noise)
+
+    return draw
+
+
+def exact_conditional(family: Family) -> Conditional:
+    """Draws given the sufficient statistic, for the models where that can be done."""
+    likelihood, parameters = family.likelihood, family.parameters
+    variable, n = likelihood.variables[0], likelihood.size
+    node = variable.rv.owner
+    kind, draw = type(node.op).__name__, None
+    if len(likelihood.variables) == 1 and kind in ("NormalRV", "BernoulliRV", "PoissonRV"):
+        values = [parameters.given(p.ravel()) for p in node.op.dist_params(node)]
+        tape = Tape({"theta": likelihood.inputs["theta"]}, values)
+        at_probe = tape(theta=family.probe[None, None])
+        if any(value.size not in (1, n) for value in at_probe):
+            draw = None
+        elif kind == "NormalRV":
+            draw = _gaussian_linear(family, tape)
+        elif np.ptp(at_probe[0]) == 0 and kind == "BernoulliRV":
+            draw = lambda x, count, rng: rng.permuted(np.tile(x, (count, 1)), axis=1)  # noqa: E731
+        elif np.ptp(at_probe[0]) == 0:
+            draw = lambda x, count, rng: rng.multinomial(x.sum(), np.full(n, 1 / n), count)  # noqa: E731
+    if draw is None:
+        raise UnsupportedModelError(
+            f"css cannot sample {variable.name!r} given a sufficient statistic. It covers the "
+            "Gaussian linear model and i.i.d. Bernoulli and Poisson samples. Use test()."
+        )
+    return draw
+
+
+def css_copies(problem: Problem, options: Options) -> Copies:
+    limits.check_copies_size(options.copies, len(problem.x))
+    x = exact_conditional(problem.null.family)(problem.x, options.copies, stream(options.seed, "css"))
+    return _independent(problem, *fitted(problem, options), x.astype(float), options, "CSS")
+
+
+def _baseline(
+    sample: Callable[[Problem, Options], Copies], model: Any, data: Any, T: Any, given: dict[str, Any]
+) -> AcssResult:
+    options = read_options(**given)
+    statistic = as_statistic(T, options.vectorized)
+    return result_of(sample(read_problem(model, data), options), statistic, options.alternative)
+
+
+def parametric_bootstrap(model: Any, data: Any, T: Any, **options: Any) -> AcssResult:
+    """Compare T with its values on data drawn from the fitted model. It may not hold its level.
+
+    The arguments are those of `test`; the options of the noise and the sampler have no effect.
+    A statistic that uses the fit sees the data's estimate: the copies are not refitted.
+    """
+    return _baseline(bootstrap_copies, model, data, T, options)
+
+
+def css(model: Any, data: Any, T: Any, **options: Any) -> AcssResult:
+    """Exact co-sufficient sampling: the copies share the data's sufficient statistic.
+
+    It covers the Gaussian linear model, with known or unknown variance, and i.i.d. Bernoulli and
+    Poisson samples. The arguments are those of `test`.
+
+    Raises:
+        UnsupportedModelError: The model is none of these.
+    """
+    return _baseline(css_copies, model, data, T, options)

@@ -1,0 +1,41 @@
+"""Point masses in continuous variables, as under censoring or a hurdle."""
+
+import numpy as np
+
+from pymc_acss._base import Array
+from pymc_acss._graph.analysis import broadcast_positions, input_positions
+from pymc_acss._model.likelihood import Likelihood
+
+
+def atoms(likelihood: Likelihood, theta: Array, pool: Array) -> tuple[list[Array], bool]:
+    """Values with a mass of their own in continuous variables, and whether any draw took one.
+
+    Each array gives one such value for every entry of x, or NaN. They come from the equalities
+    that the logp tests, and from ties among the draws.
+    """
+    found, tied = [], False
+    for variable, tape in zip(likelihood.variables, likelihood.tapes, strict=True):
+        if variable.discrete:
+            continue
+        for call in (c for c in tape.live_calls() if c.name in ("EQ", "NEQ")):
+            for data, other in (call.inputs, call.inputs[::-1]):
+                where = input_positions(tape, data, "x")
+                if where is not None and "x" not in tape.needs[other]:
+                    shape = tape.shapes[call.outputs[0]]
+                    value = tape.select([other])(theta=theta[None, None])[0][0, 0]
+                    found.append(np.full(likelihood.size, np.nan))
+                    where = where[broadcast_positions(tape.shapes[data], shape)]
+                    found[-1][where] = np.broadcast_to(value, shape).ravel()
+        ordered = np.sort(pool[:, variable.span], axis=0)
+        ties = np.where(ordered[1:] == ordered[:-1], ordered[1:], np.nan)
+        if not np.isnan(ties).all():
+            tied = True
+            for extreme in (np.fmin, np.fmax):
+                found.append(np.full(likelihood.size, np.nan))
+                found[-1][variable.span] = extreme.reduce(ties, axis=0)
+    distinct: list[Array] = []
+    for values in found:
+        known = np.any([np.isnan(values), *(values == other for other in distinct)], axis=0)
+        if not known.all():
+            distinct.append(values)
+    return distinct, tied

@@ -1,0 +1,1 @@
+"""Studies of size and power, on local cores or on Dask."""
