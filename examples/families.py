@@ -121,7 +121,9 @@ def _(y):
     pm.NegativeBinomial("y", mu=pm.math.exp(linear()), alpha=pm.HalfNormal("alpha", 5), observed=y)
 
 
-@family("Binomial, varying n", lambda rng, s: rng.binomial(trials, special.expit(eta + s)), with_wave)
+@family(
+    "Binomial, varying n", lambda rng, s: rng.binomial(trials, special.expit(eta + s)), with_wave
+)
 def _(y):
     pm.Binomial("y", trials, logit_p=linear(), observed=y)
 
@@ -338,7 +340,9 @@ def _(data):
     pm.Normal("y", mean, pm.HalfNormal("sigma", 3), observed=data["y"])
 
 
-@family("Hierarchical, centred", lambda rng, s: rng.normal(rng.normal(1, 1, 10)[group] + s), with_wave)
+@family(
+    "Hierarchical, centred", lambda rng, s: rng.normal(rng.normal(1, 1, 10)[group] + s), with_wave
+)
 def _(y):
     effects = pm.Normal("effects", pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 2), shape=10)
     pm.Normal("y", effects[group], pm.HalfNormal("sigma", 2), observed=y)

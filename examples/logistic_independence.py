@@ -55,6 +55,10 @@ if __name__ == "__main__":
     data = generate(np.random.default_rng(1), signal=1.0)
     print(
         pm_acss.test(
-            build(data), None, lambda x: angle(x, data["Y"], data["Z"]), vectorized=True, random_seed=1
+            build(data),
+            None,
+            lambda x: angle(x, data["Y"], data["Z"]),
+            vectorized=True,
+            random_seed=1,
         )
     )

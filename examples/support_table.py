@@ -14,7 +14,9 @@ import pymc_acss as pm_acss
 def main():
     given = arguments(__doc__, *FAMILIES)
     runs, failed = 5 if given.quick else 200, []
-    table = Table("Family", "Kernel", "Rejects at 0.10", "Mean p", "No SSOSP", "Misfit p", "Seconds")
+    table = Table(
+        "Family", "Kernel", "Rejects at 0.10", "Mean p", "No SSOSP", "Misfit p", "Seconds"
+    )
     for name in given.only[:2] if given.quick else given.only:
         family, rng = FAMILIES[name], np.random.default_rng(1)
         model = family.model(family.draw(rng))
@@ -35,7 +37,13 @@ def main():
         )
         rate, mean = study.rejection_rate(0.10)["acss"], study.pvalues["acss"].mean()
         table.add(
-            name, result.diagnostics.step, rate, mean, study.no_ssosp, f"{misfit.pvalue:.2f}", f"{seconds:.2f}"
+            name,
+            result.diagnostics.step,
+            rate,
+            mean,
+            study.no_ssosp,
+            f"{misfit.pvalue:.2f}",
+            f"{seconds:.2f}",
         )
         # With 19 copies, a uniform p-value has mean 0.525.
         valid = rate <= 0.11 + 2.5 * standard_error(0.10, runs)

@@ -5,7 +5,13 @@ from pymc_acss._base import AcssWarning, UnsupportedModelError
 from pymc_acss._conditional import conditional_model
 from pymc_acss._estimate.perturb import Estimate, perturbed_mle
 from pymc_acss._inference.baselines import css, parametric_bootstrap
+from pymc_acss._inference.check import check
+from pymc_acss._inference.closed import ClosedTest, closed_test
+from pymc_acss._inference.independence import conditional_independence
+from pymc_acss._inference.intervals import ConfidenceInterval, confidence_interval
+from pymc_acss._inference.selection import Selection, compare, select
 from pymc_acss._inference.single import test
+from pymc_acss._report.check import CheckResult
 from pymc_acss._report.files import load
 from pymc_acss._report.result import AcssResult, Diagnostics
 from pymc_acss._study.calibrate import calibrate
@@ -16,13 +22,27 @@ __version__ = "0.1.0"
 __all__ = [
     "AcssResult",
     "AcssWarning",
+    "Calibration",
+    "CheckResult",
+    "ClosedTest",
+    "ConfidenceInterval",
     "Diagnostics",
     "Estimate",
+    "Selection",
     "UnsupportedModelError",
+    "calibrate",
+    "check",
+    "closed_test",
+    "compare",
+    "conditional_independence",
     "conditional_model",
+    "confidence_interval",
+    "css",
     "load",
-    "calibrate", "Calibration", "plot_power", "css", "parametric_bootstrap",
+    "parametric_bootstrap",
     "perturbed_mle",
+    "plot_power",
+    "select",
     "stats",
     "steps",
     "test",

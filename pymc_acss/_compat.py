@@ -40,7 +40,7 @@ def reading_op(writing_op: Any) -> Any:
 
 
 def rebuilt(node: Any, inputs: list[Any]) -> list[Any]:
-    """A node's outputs on these inputs. PyTensor 3 freezes inner graphs, whose nodes cannot clone."""
+    """A node's outputs on these inputs. PyTensor 3 freezes the nodes of inner graphs."""
     if not hasattr(node, "clone_with_new_inputs"):
         return node.op.make_node(*inputs).outputs
     if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):

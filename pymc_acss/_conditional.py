@@ -106,7 +106,9 @@ def _observed_rows(variable: Observed, rv: Tensor) -> Tensor:
     )
 
 
-def build_conditional(target: Target, start: Array, coords: dict[str, Any], exact: bool) -> pm.Model:
+def build_conditional(
+    target: Target, start: Array, coords: dict[str, Any], exact: bool
+) -> pm.Model:
     _register_with_numba()
     likelihood = target.likelihood
     parameters, variables = likelihood.parameters, likelihood.variables
@@ -116,7 +118,9 @@ def build_conditional(target: Target, start: Array, coords: dict[str, Any], exac
     with pm.Model(coords=coords, model=None) as model:
         for variable in variables:
             rv = parameters.given(variable.rv, made)
-            rv = substitute([rv], {parameters.theta: theta, **{v: v for v in made.values()}}, _fresh(rv))[0]
+            rv = substitute(
+                [rv], {parameters.theta: theta, **{v: v for v in made.values()}}, _fresh(rv)
+            )[0]
             whole = variable.kept is None and variable.origin is None
             if variable.kept is not None:
                 rv = _observed_rows(variable, rv)
@@ -160,7 +164,9 @@ def conditional_model(model: Any, estimate: Estimate) -> pm.Model:
     """
     model = resolve_model(model)
     if not isinstance(estimate, Estimate):
-        raise TypeError(f"estimate must come from perturbed_mle, not be a {type(estimate).__name__}.")
+        raise TypeError(
+            f"estimate must come from perturbed_mle, not be a {type(estimate).__name__}."
+        )
     if not estimate.is_ssosp:
         raise ValueError(f"estimate has no conditional law. {estimate.cause}")
     target, problem = estimate._target, estimate._problem

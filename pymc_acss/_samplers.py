@@ -101,5 +101,7 @@ def draw_copies(
     """The copies, and the rate of acceptance on the way to each."""
     if sampler == "permuted-serial":
         return _permuted_serial(kernel, x, count, seed, advance)
-    hub = x if sampler == "iid" else kernel.advance(x[None], kernel.steps, stream(seed, "hub"))[0][0]
+    hub = (
+        x if sampler == "iid" else kernel.advance(x[None], kernel.steps, stream(seed, "hub"))[0][0]
+    )
     return _spokes(kernel, hub, count, seed, cores, advance)

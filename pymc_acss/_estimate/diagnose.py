@@ -10,6 +10,7 @@ from pymc_acss._model.family import FLAT, unit_diagonal
 from pymc_acss._model.objective import Objective
 
 _MANY_PARAMETERS = 0.3  # per observed value
+_LOUD_NOISE = 0.2
 _STRONG_PULL = 1.0
 
 
@@ -61,6 +62,18 @@ def size_concerns(objective: Objective) -> list[str]:
         f"There are too many parameters for the data to say much: {d} for {n} values. The test "
         "may not hold its level, and has little power. Marginalise effects that have few rows "
         "each, or check the level with calibrate()."
+    ]
+
+
+def noise_concerns(target: Target) -> list[str]:
+    if not target.objective.size:
+        return []
+    tightest = np.linalg.eigvalsh(target.whitener @ target.information @ target.whitener.T)[0]
+    if tightest > (1 + 1e-6) / _LOUD_NOISE:
+        return []
+    return [
+        f"The noise is up to {1 / max(tightest, 1e-300):.2g} times the Fisher information, and "
+        f"from {_LOUD_NOISE} on the test may not hold its level. Lower `noise` or `sigma`."
     ]
 
 

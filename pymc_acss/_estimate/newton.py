@@ -83,7 +83,9 @@ def _line_search(
 
     def gains(which: Array, lengths: Array) -> Array:
         loss = objective.loss(theta[which] + lengths[:, None] * step[which], x[which])
-        return np.where(np.isfinite(loss), state.value[which] - loss - lengths * tilted[which], -np.inf)
+        return np.where(
+            np.isfinite(loss), state.value[which] - loss - lengths * tilted[which], -np.inf
+        )
 
     # A quadratic loss gains half of `predicted`. More than that means the step was too timid.
     growing = np.flatnonzero((gain > 0.6 * predicted) & (predicted > 4))
@@ -145,7 +147,9 @@ def minimise(
         decrement = -((state.gradient + tilt) * step).sum(axis=1)
         # On the way to a boundary the gradient also vanishes, but H never settles.
         settled = np.abs(volume[rows] - previous) < 0.01
-        drifts[rows] = np.where(~settled & (decrement < 1e-6) & (positive | (decrement < 1e-12)), drifts[rows] + 1, 0)
+        drifts[rows] = np.where(
+            ~settled & (decrement < 1e-6) & (positive | (decrement < 1e-12)), drifts[rows] + 1, 0
+        )
         done = positive & perturbed[rows] & settled & (decrement < 1e-8)
         if arrived is not None:
             done |= positive & perturbed[rows] & (decrement < 2) & arrived(theta + step)

@@ -45,7 +45,7 @@ def default_noise(objective: Objective) -> float:
 
 
 def _simulated_information(objective: Objective, theta: Array, seed: int) -> tuple[Array, Array]:
-    """The expected Hessian of the loss at θ, and the draws behind it, with common random numbers."""
+    """The expected Hessian of the loss, by common random numbers, and the draws behind it."""
     family, whole = objective.family, objective.embed(theta)
     pool = family.simulate(whole, family.pool_size, stream(seed, "information"))
     value, _, hessians = objective.expand(theta[None], pool[:2] if objective.convex else pool)

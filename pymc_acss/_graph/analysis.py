@@ -27,7 +27,9 @@ def affine_slots(tape: Tape, name: str) -> set[int]:
     affine = {tape.inputs[name]}
     for call in tape.calls:
         moving = [slot for slot in call.inputs if tape.needs[slot]]
-        kind = type(getattr(call.op, "core_op", None)).__name__ if call.name == "Blockwise" else None
+        kind = (
+            type(getattr(call.op, "core_op", None)).__name__ if call.name == "Blockwise" else None
+        )
         keeps = (
             call.name in _ADDITIVE
             or (call.name == "CumOp" and call.op.mode == "add")

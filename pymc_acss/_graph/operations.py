@@ -121,9 +121,7 @@ def _blockwise(node: Any, examples: list[Any], constant: list[bool]) -> Function
     name, ndim = op_name(core.op), node.op.batch_ndim(node) + 2
     if name in _BROADCASTING:
         return _BROADCASTING[name](core, examples, constant)
-    shared = [
-        c and set(e.shape[:ndim]) == {1} for e, c in zip(examples, constant, strict=True)
-    ]
+    shared = [c and set(e.shape[:ndim]) == {1} for e, c in zip(examples, constant, strict=True)]
     function = batched(core, [e[(0,) * ndim][None, None] for e in examples], shared)
 
     def run(*values: Array) -> Any:
@@ -277,7 +275,9 @@ def run_scan(info: Any, body: Function, values: list[Any], draws: Draws | None) 
     collected: list[list[Array]] = [[] for _ in take(info.n_nit_sot)]
     fixed = list(queue)
     for t in range(steps):
-        past = [tape[t + k - min(taps)] for tape, taps in zip(tapes, reads, strict=True) for k in taps]
+        past = [
+            tape[t + k - min(taps)] for tape, taps in zip(tapes, reads, strict=True) for k in taps
+        ]
         results = iter(body([*(s[:, :, t] for s in sequences), *past, *carried, *fixed], draws))
         for tape, taps, outputs in zip(tapes, reads, writes, strict=True):
             for k in outputs:

@@ -7,6 +7,7 @@ ready at once, runs many data sets in a call, and keeps what depends on the boun
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -113,8 +114,8 @@ class Tape:
 
     def widest(self, name: str) -> int:
         """The size of the largest array that changes with this input."""
-        sizes = zip(self.shapes, self.needs, strict=True)
-        return max(int(np.prod(shape)) for shape, needs in sizes if name in needs)
+        slots = [self.inputs[name], *(slot for call in self.live_calls() for slot in call.outputs)]
+        return max(math.prod(self.shapes[slot]) for slot in slots if name in self.needs[slot])
 
     def live_calls(self) -> list[Call]:
         """The calls that the outputs depend on, in order."""

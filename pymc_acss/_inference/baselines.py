@@ -70,7 +70,11 @@ def _gaussian_linear(family: Family, tape: Tape) -> Conditional | None:
     moves_mean, moves_scale = ((v[1:] != v[0]).any(axis=1) for v in (mean, scale))
     linear = not moves_mean.any() or tape.outputs[0] in affine_slots(tape, "theta")
     ratios = scale / scale[0]
-    if not linear or (moves_mean & moves_scale).any() or not np.allclose(ratios, ratios[:, :1], 1e-10):
+    if (
+        not linear
+        or (moves_mean & moves_scale).any()
+        or not np.allclose(ratios, ratios[:, :1], 1e-10)
+    ):
         return None
     columns = ((mean[1:] - mean[0]) / scale[0])[moves_mean]
     basis = orthonormal((columns / np.linalg.norm(columns, axis=1, keepdims=True)).T)
@@ -114,12 +118,18 @@ def exact_conditional(family: Family) -> Conditional:
 
 def css_copies(problem: Problem, options: Options) -> Copies:
     limits.check_copies_size(options.copies, len(problem.x))
-    x = exact_conditional(problem.null.family)(problem.x, options.copies, stream(options.seed, "css"))
+    x = exact_conditional(problem.null.family)(
+        problem.x, options.copies, stream(options.seed, "css")
+    )
     return _independent(problem, *fitted(problem, options), x.astype(float), options, "CSS")
 
 
 def _baseline(
-    sample: Callable[[Problem, Options], Copies], model: Any, data: Any, T: Any, given: dict[str, Any]
+    sample: Callable[[Problem, Options], Copies],
+    model: Any,
+    data: Any,
+    T: Any,
+    given: dict[str, Any],
 ) -> AcssResult:
     options = read_options(**given)
     statistic = as_statistic(T, options.vectorized)

@@ -68,7 +68,9 @@ class Copies:
             return self.concerns
         with numerics():
             target = self.kernel.target
-            return self.concerns + diagnose.local_optimum_concerns(target, self.problem.x, self.seed)
+            return self.concerns + diagnose.local_optimum_concerns(
+                target, self.problem.x, self.seed
+            )
 
 
 def acss_copies(
@@ -88,26 +90,42 @@ def acss_copies(
     observed = evaluate(statistics, fit, x[None], seed, "the data") if statistics else None
     unmoved = Diagnostics("none", "none", 0, 0.0, 1.0)
     copies = Copies(
-        problem, fit, estimate, np.broadcast_to(x, (count, len(x))), seed, "aCSS", objective.null, unmoved, None, observed
+        problem,
+        fit,
+        estimate,
+        np.broadcast_to(x, (count, len(x))),
+        seed,
+        "aCSS",
+        objective.null,
+        unmoved,
+        None,
+        observed,
     )
     if target is None:
         return replace(copies, concerns=[str(estimate.cause), *concerns])
     with numerics():
         kernel, sampler = choose_kernel(
-            target, options.sampler, options.step, options.steps, problem.null.coords, stream(seed, "tuning")
+            target,
+            options.sampler,
+            options.step,
+            options.steps,
+            problem.null.coords,
+            stream(seed, "tuning"),
         )
         with progress(options.progressbar, "Drawing copies", count) as advance:
             drawn, acceptance = draw_copies(
                 kernel, sampler, x, count, seed, available_cores(options.cores), advance
             )
         likeness = _mean_likeness(target, x, drawn)
-        concerns += diagnose.penalty_concerns(target)
+        concerns += diagnose.noise_concerns(target) + diagnose.penalty_concerns(target)
     if likeness > _TOO_ALIKE and sampler != "iid":
         concerns.append(
             f"The copies barely moved: their likeness to the data is {likeness:.2f}. A small p "
             "still counts, but a large one says little. Raise `steps`, or `noise`."
         )
-    diagnostics = Diagnostics(kernel.moves.name, sampler, kernel.steps, float(acceptance.mean()), likeness)
+    diagnostics = Diagnostics(
+        kernel.moves.name, sampler, kernel.steps, float(acceptance.mean()), likeness
+    )
     return replace(copies, x=drawn, diagnostics=diagnostics, kernel=kernel, concerns=concerns)
 
 
@@ -115,17 +133,18 @@ def _mean_likeness(target: Target, x: Array, copies: Array) -> float:
     return float(target.likeness(x, copies[: max(8, 50_000 // len(x))]).mean())
 
 
-def _groups(copies: Copies, unpacked: dict[str, Array], statistic: Statistic, name: str) -> Groups:
+def _groups(
+    copies: Copies, unpacked: dict[str, Array] | None, statistic: Statistic, name: str
+) -> Groups:
     null, x = copies.problem.null, copies.problem.x
 
     def group(flat: Array, leading: tuple[str, ...]) -> xr.Dataset:
         return data_group(null, {v.name: v.unpack(flat) for v in null.variables}, leading)
 
-    drawn = {key: values[None] for key, values in unpacked.items()}
-    groups = {
-        "posterior_predictive": data_group(null, drawn, ("chain", "draw")),
-        "observed_data": group(x, ()),
-    }
+    groups = {"observed_data": group(x, ())}
+    if unpacked is not None:
+        drawn = {key: values[None] for key, values in unpacked.items()}
+        groups = {"posterior_predictive": data_group(null, drawn, ("chain", "draw")), **groups}
     if copies.kernel is None:
         return groups
     with numerics():
@@ -137,8 +156,15 @@ def _groups(copies: Copies, unpacked: dict[str, Array], statistic: Statistic, na
         {key: (("chain", "draw"), value) for key, value in stats.items()},
         {dim: posterior[dim] for dim in ("chain", "draw")},
     )
-    ordered = posterior[[name, *unpacked]]
+    ordered = posterior[[name, *(variable.name for variable in null.variables)]]
     return {"posterior": ordered, "sample_stats": sample_stats, **groups}
+
+
+def chains_of(copies: Copies, statistic: Statistic, unpacked: dict[str, Array] | None) -> Chains:
+    """The chains, to run when first used. They keep no second array of the copies alive."""
+    light = replace(copies, x=copies.x[:0].copy())
+    name = "T_" if any(v.name == "T" for v in copies.problem.null.variables) else "T"
+    return Chains(lambda: _groups(light, unpacked, statistic, name), name)
 
 
 def result_of(copies: Copies, statistic: Statistic, alternative: str) -> AcssResult:
@@ -154,8 +180,7 @@ def result_of(copies: Copies, statistic: Statistic, alternative: str) -> AcssRes
         warn(message)
     problem = copies.problem
     unpacked = {variable.name: variable.unpack(copies.x) for variable in problem.null.variables}
-    light, name = replace(copies, x=copies.x[:0].copy()), "T_" if "T" in unpacked else "T"
-    chains = Chains(lambda: _groups(light, unpacked, statistic, name), name)
+    chains = chains_of(copies, statistic, unpacked)
     return AcssResult(
         pvalue=pvalue,
         statistic=float(values[0]),

@@ -1,5 +1,6 @@
 """The keyword options that `test` shares with everything built on it."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -27,13 +28,19 @@ class Options:
     cores: int | None = None
     progressbar: bool = True
 
+    def require_level(self, alpha: float, argument: str) -> None:
+        sides = 2 if self.alternative == "two-sided" else 1
+        if sides / (self.copies + 1) > alpha * (1 + 1e-9):
+            raise ValueError(
+                f"With copies={self.copies} no p-value is small enough for this {argument}. "
+                f"Raise copies to at least {math.ceil(sides / alpha - 1 - 1e-6)}."
+            )
+
 
 def read_options(random_seed: Seed = None, **given: Any) -> Options:
     known = [field.name for field in fields(Options) if field.name != "seed"]
     if unknown := given.keys() - known:
-        raise TypeError(
-            f"Unknown option {quoted(unknown)}. Use {quoted([*known, 'random_seed'])}."
-        )
+        raise TypeError(f"Unknown option {quoted(unknown)}. Use {quoted([*known, 'random_seed'])}.")
     options = Options(entropy(random_seed), **given)
     check_count("copies", options.copies)
     check_count("steps", options.steps, optional=True)

@@ -43,7 +43,9 @@ def gradient(cost: Tensor, wrt: Tensor) -> Tensor:
     return pt.grad(cost, wrt, disconnected_inputs="ignore")
 
 
-def directional(expression: Tensor, wrt: Tensor, direction: Tensor, shape: tuple[int, ...]) -> Tensor:
+def directional(
+    expression: Tensor, wrt: Tensor, direction: Tensor, shape: tuple[int, ...]
+) -> Tensor:
     """A forward derivative: the gradient of a weighted sum, differentiated in the weights."""
     weights = pt.constant(np.ones(shape), dtype="float64").copy()
     return gradient((gradient((weights * expression).sum(), wrt) * direction).sum(), weights)
@@ -136,6 +138,10 @@ class GraphDerivatives:
     def _width(self) -> int:
         return max(self._reverse.widest("x"), self._reverse.widest("theta"))
 
+    @cached_property
+    def _forward_width(self) -> int:
+        return self._forward.widest("x")
+
     def _expand_forward(self, theta: Array, x: Array) -> Expansion:
         d, (rows, columns) = self._size, np.triu_indices(self._size)
         v, u = self._directions[:, rows], self._directions[:, columns]
@@ -148,7 +154,7 @@ class GraphDerivatives:
             slopes = np.broadcast_to(slopes, (len(x), len(rows)))
             return Expansion(value[:, 0], slopes[:, rows == columns], hessian)
 
-        return in_chunks(chunk, self._forward.widest("x") * len(rows), x)
+        return in_chunks(chunk, self._forward_width * len(rows), x)
 
     def row_scores(self, theta: Array) -> RowScores:
         d, run = self._size, Guarded(self._rows, theta=theta[None, None], v=self._directions)

@@ -104,7 +104,9 @@ class Family:
         flat = np.zeros(len(centre), dtype=bool)
         if far.size:
             steps = np.eye(len(centre))[far] * reach
-            logp = self.likelihood.logp(np.vstack([centre, centre + steps, centre - steps]), pool[:1])
+            logp = self.likelihood.logp(
+                np.vstack([centre, centre + steps, centre - steps]), pool[:1]
+            )
             change = np.abs(logp[1:] - logp[0]).reshape(2, -1).max(axis=0)
             flat[far] = ~(change < 5 * self.likelihood.size)
         return flat
@@ -124,13 +126,14 @@ class Family:
         """The score of a normalised density has mean zero, on draws and after moves from them."""
         likelihood = self.likelihood
         custom = [variable.name for variable in likelihood.variables if is_custom(variable)]
+        name = custom[0] if custom else likelihood.variables[0].name
         for x in (self.pool, self._wander(self.pool, rng)) if custom else (self.pool,):
             _, score, hessian = likelihood.expand(self.probe[None], x)
             drift, curvature = np.abs(score.mean(axis=0)), np.abs(np.diag(hessian.mean(axis=0)))
             limit = np.maximum(7 * score.std(axis=0) / np.sqrt(len(x)), 0.7 * np.sqrt(curvature))
             if not (drift <= limit).all() or np.abs(x).max() > 1e50:
                 raise UnsupportedModelError(
-                    f"The logp of {(custom or [likelihood.variables[0].name])[0]!r} is not the normalised density of its draws. "
+                    f"The logp of {name!r} is not the normalised density of its draws. "
                     "Include every term that depends on the parameters, return -inf outside the "
                     "support, and write censoring with pm.Censored."
                 )
@@ -138,7 +141,13 @@ class Family:
     def _wander(self, x: Array, rng: Rng) -> Array:
         if not self.has_short_rows:
             return x
-        propose = LocalProposals(self.likelihood, self.rows, self.probe, x, lambda grid: np.zeros((len(grid) - 1, self.rows.count)))
+        propose = LocalProposals(
+            self.likelihood,
+            self.rows,
+            self.probe,
+            x,
+            lambda grid: np.zeros((len(grid) - 1, self.rows.count)),
+        )
         current = self.rows.total(self.likelihood.terms(self.probe[None], x))
         for _ in range(30):
             new, hastings = propose(x, rng)
@@ -156,7 +165,9 @@ class Family:
     def _fixed_sums(self) -> list[Array | None]:
         pools = [
             self.pool[:, variable.span].reshape(len(self.pool), count, -1)
-            for variable, count in zip(self.likelihood.variables, self.likelihood.counts, strict=True)
+            for variable, count in zip(
+                self.likelihood.variables, self.likelihood.counts, strict=True
+            )
             if self.rows.spans is not None
         ]
         return [p[0].sum(axis=1) if has_fixed_sum(p) else None for p in pools]

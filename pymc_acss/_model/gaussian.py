@@ -29,7 +29,9 @@ class Gaussian:
         return gradients * self.factor if self.factor.ndim == 1 else gradients @ self.factor
 
 
-def gaussian_form(likelihood: Likelihood, theta: Array, pool: Array, diagonal: bool) -> Gaussian | None:
+def gaussian_form(
+    likelihood: Likelihood, theta: Array, pool: Array, diagonal: bool
+) -> Gaussian | None:
     """The Gaussian law that the data have at θ, if they have one."""
     if any(variable.discrete for variable in likelihood.variables):
         return None

@@ -13,7 +13,12 @@ import pytensor.tensor as pt
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_acss._base import Array, Tensor
-from pymc_acss._graph.analysis import affine_slots, broadcast_positions, rearrangement, reduced_positions
+from pymc_acss._graph.analysis import (
+    affine_slots,
+    broadcast_positions,
+    rearrangement,
+    reduced_positions,
+)
 from pymc_acss._graph.batches import flat
 from pymc_acss._graph.tape import Tape
 from pymc_acss._model.derivatives import Expansion, Guarded, RowScores, gradient, in_chunks
@@ -109,7 +114,9 @@ class IndexedDerivatives:
         symbols = [predictor.symbol for predictor in self._predictors]
         slopes = [gradient(self._term, symbol) for symbol in symbols]
         curvatures = [gradient(slopes[j], symbols[k]) for j, k in self._pairs]
-        inputs: dict[str, tuple[Tensor, object]] = {f"e{k}": (s, 1.0) for k, s in enumerate(symbols)}
+        inputs: dict[str, tuple[Tensor, object]] = {
+            f"e{k}": (s, 1.0) for k, s in enumerate(symbols)
+        }
         inputs |= {name: (symbol, 1.0) for name, (symbol, _) in self._data.items()}
         inputs |= {name: (symbol, v[0]) for name, (symbol, v) in self._constants.items()}
         return Tape(inputs, [self._term, *slopes, *curvatures])

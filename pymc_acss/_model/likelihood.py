@@ -46,7 +46,9 @@ def _logp_of(variable: Observed) -> Callable[..., Tensor]:
     if type(variable.rv.owner.op).__name__ != "MvNormalRV" or len(variable.rv_shape) > 1:
         return pm.logp
     (size,) = variable.rv_shape
-    return lambda rv, value, warn_rvs: gaussian_logp(value, *rv.owner.op.dist_params(rv.owner), size)
+    return lambda rv, value, warn_rvs: gaussian_logp(
+        value, *rv.owner.op.dist_params(rv.owner), size
+    )
 
 
 class Likelihood:
@@ -145,7 +147,9 @@ class Likelihood:
             evaluate, basis = part.row_scores(theta)
             slopes = [np.broadcast_to(s, (len(x), count)) for s in evaluate(x)[1:]]
             if slopes and d:
-                stacked = np.nan_to_num(np.stack(slopes, axis=-1).swapaxes(0, 1), posinf=0, neginf=0)
+                stacked = np.nan_to_num(
+                    np.stack(slopes, axis=-1).swapaxes(0, 1), posinf=0, neginf=0
+                )
                 spread = (stacked.mT @ stacked / len(x)) @ basis
                 gram += basis.reshape(-1, d).T @ spread.reshape(-1, d)
         return gram

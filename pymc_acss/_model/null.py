@@ -38,7 +38,10 @@ class NullModel:
 
     def __init__(self, model: pm.Model, variables: list[Observed]) -> None:
         self.variables = variables
-        self.coords = {name: values for name, values in model.coords.items() if values is not None}
+        self.dims = dict(model.named_vars_to_dims)
+        self.coords: dict[Any, Any] = {
+            name: values for name, values in model.coords.items() if values is not None
+        }
         rvs = [variable.rv for variable in variables]
         direct = refusals.parents(model, [v for rv in rvs for v in rv.owner.inputs])
         if lost := [rv.name for rv in direct if rv in model.observed_RVs and rv not in rvs]:
@@ -79,7 +82,9 @@ class NullModel:
             value = pt.as_tensor(penalty(named))
             if value.ndim:
                 raise ValueError("penalty must return a scalar tensor. Sum it over its entries.")
-            return Objective(self.family, Penalty(parameters, parameters.given(value)), self._null())
+            return Objective(
+                self.family, Penalty(parameters, parameters.given(value)), self._null()
+            )
         if penalty == "prior" or (penalty == "auto" and not self._identified):
             return self._penalised
         return self._plain

@@ -101,7 +101,9 @@ class Parameters:
             try:
                 value = pt.constant(np.broadcast_to(np.asarray(point[name], dtype=float), shape))
             except (TypeError, ValueError):
-                raise ValueError(f"{argument} must give {name!r} numbers of shape {shape}.") from None
+                raise ValueError(
+                    f"{argument} must give {name!r} numbers of shape {shape}."
+                ) from None
             known[latent.rv] = value
             if latent.transform is not None:
                 value = self.given(latent.transform.forward(value, *latent.rv.owner.inputs), known)

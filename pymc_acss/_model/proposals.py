@@ -60,7 +60,11 @@ def _continuous(pool: Array, positive: bool, unit: bool, jumps: Jumps) -> Propos
     table of each row's score, and the Hastings ratio corrects for them.
     """
     link, inverse = (
-        (special.logit, special.expit) if unit else (np.log, np.exp) if positive else (np.asarray,) * 2
+        (special.logit, special.expit)
+        if unit
+        else (np.log, np.exp)
+        if positive
+        else (np.asarray,) * 2
     )
     linked = link(pool)
     finite = np.isfinite(linked)
@@ -122,7 +126,9 @@ def is_custom(variable: Observed) -> bool:
     return any("CustomDistRV" in kind.__name__ for kind in type(variable.rv.owner.op).__mro__)
 
 
-def _proposal(likelihood: Likelihood, index: int, theta: Array, pool: Array, jumps: Jumps) -> Proposal:
+def _proposal(
+    likelihood: Likelihood, index: int, theta: Array, pool: Array, jumps: Jumps
+) -> Proposal:
     variable = likelihood.variables[index]
 
     def with_values(values: Array) -> Array:

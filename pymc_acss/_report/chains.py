@@ -40,7 +40,10 @@ def _labels(values: Any) -> Array:
     """Coordinate labels of a type that netCDF can hold."""
     array = np.asarray(values, dtype=object)
     if array.ndim == 1:
-        if all(isinstance(value, np.datetime64) or type(value).__name__ == "Timestamp" for value in values):
+        if all(
+            isinstance(value, np.datetime64) or type(value).__name__ == "Timestamp"
+            for value in values
+        ):
             return np.array([np.datetime64(getattr(v, "asm8", v), "ns") for v in values])
         if (plain := np.asarray(values)).dtype.kind in "biuf":
             return plain

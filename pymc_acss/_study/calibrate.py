@@ -92,7 +92,9 @@ def calibrate(
         folder.claim(settings.seed, study.identity())
         records = folder.finished(runs)
     left = [run for run in range(runs) if run not in records]
-    finished = locally(study, left, settings.cores) if client is None else on_cluster(study, left, client)
+    finished = (
+        locally(study, left, settings.cores) if client is None else on_cluster(study, left, client)
+    )
     with progress(settings.progressbar, "Calibrating", runs) as advance, closing(finished):
         advance(len(records))
         for record in finished:

@@ -86,7 +86,9 @@ def plot_power(studies: Mapping[float, Calibration], alpha: float = 0.05, ax: An
     for name, rows in table.sort_index(level=0, sort_remaining=False).groupby(level=1, sort=False):
         signals = rows.index.get_level_values(0)
         (line,) = ax.plot(signals, rows["rate"], ".-", label=name)
-        ax.fill_between(signals, rows["low"], rows["high"], color=line.get_color(), alpha=0.12, lw=0)
+        ax.fill_between(
+            signals, rows["low"], rows["high"], color=line.get_color(), alpha=0.12, lw=0
+        )
     ax.axhline(alpha, color="0.5", linestyle=":")
     ax.set(xlabel="signal", ylabel=f"rejection rate at {alpha:g}", ylim=(0, 1.02))
     _legend(ax)

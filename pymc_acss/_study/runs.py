@@ -101,7 +101,9 @@ class Study:
 
     def _copies(self, method: Any, problem: Problem, options: Options) -> Copies:
         if isinstance(method, Options):
-            return acss_copies(problem, replace(method, seed=options.seed, cores=1, progressbar=False))
+            return acss_copies(
+                problem, replace(method, seed=options.seed, cores=1, progressbar=False)
+            )
         if method == "oracle":
             family, estimate = self.source
             family = family if self.generate is None else problem.null.family

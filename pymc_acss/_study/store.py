@@ -46,7 +46,9 @@ class Store:
         if not isinstance(header, dict) or header.get("format") != _FORMAT:
             raise self._refuse("is not a pymc-acss study")
         if isinstance(version := header.get("format_version"), int) and version > FORMAT_VERSION:
-            raise self._refuse(f"has format version {version}, from a newer release", "Upgrade pymc-acss.")
+            raise self._refuse(
+                f"has format version {version}, from a newer release", "Upgrade pymc-acss."
+            )
         if not isinstance(header.get("seed"), int) or not isinstance(header.get("identity"), dict):
             raise self._refuse("has a damaged study.json")
         return header
@@ -58,7 +60,9 @@ class Store:
             header = {"format": _FORMAT, "format_version": FORMAT_VERSION}
             self._write("study.json", {**header, "seed": seed, "identity": identity})
             return
-        changed = [part for part in identity if identity[part] != self._header["identity"].get(part)]
+        changed = [
+            part for part in identity if identity[part] != self._header["identity"].get(part)
+        ]
         if seed != self.seed or changed:
             parts = quoted(changed if seed == self.seed else ["random_seed"])
             raise self._refuse(f"holds a different study: its {parts} differ from this one's")

@@ -39,15 +39,6 @@ def as_statistic(T: Any, vectorized: bool) -> Statistic:
     return _BY_NAME[T]
 
 
-def _rows_differ(family: Family) -> bool:
-    """Whether the rows have different laws: then equal values have different densities."""
-    likelihood, x = family.likelihood, family.pool[:4].copy()
-    for variable, count in zip(likelihood.variables, likelihood.counts, strict=True):
-        x[:, variable.span] = np.tile(x[:, variable.span].reshape(len(x), count, -1)[:, 0], count)
-    terms = likelihood.terms(family.probe[None], x)
-    return any(not np.allclose(t, t[:, :1], 1e-9, 1e-9) for t in terms)
-
-
 def is_binary(family: Family) -> bool:
     likelihood = family.likelihood
     twos = likelihood.terms(family.probe[None], np.full((1, likelihood.size), 2.0))
@@ -65,7 +56,7 @@ def is_counts(family: Family) -> bool:
 def suited_to(fit: Fit) -> list[Statistic]:
     """Chosen from the form of the model, and not from θ̂ or the data."""
     family = fit.family
-    binary, varied = is_binary(family), _rows_differ(family)
+    binary, varied = is_binary(family), fit.means_differ
     wanted = {
         "ks": not binary,
         "anderson_darling": not binary,

@@ -9,10 +9,10 @@ from scipy import special
 from pymc_acss._arguments import stream
 from pymc_acss._base import Array, Rng
 from pymc_acss._graph.tape import Tape
+from pymc_acss._model.atoms import atoms
 from pymc_acss._model.family import Family
 from pymc_acss._model.gaussian import Gaussian, gaussian_form
 from pymc_acss._model.null import Problem
-from pymc_acss._model.atoms import atoms
 from pymc_acss._model.simulate import discrete_entries
 
 _EDGE = 1e-9  # quantiles stay this far inside (0, 1)
@@ -25,6 +25,7 @@ class Fit:
         self.unpack, self.family, self.theta, self._seed = problem.unpack, family, theta, seed
         self.likelihood = family.likelihood
         self.discrete = discrete_entries(self.likelihood)
+        self.memo: dict[str, Array] = {}  # for what a statistic would redo for each batch
         origins = [variable.origin for variable in self.likelihood.variables]
         self.origin = origins[0] if len(origins) == 1 else None
 
@@ -50,6 +51,22 @@ class Fit:
         squares = np.square(self.pool - self.mean).sum(axis=0)
         typical = np.where(self.discrete, 1.0, squares.mean() / len(self.pool) * 1e-12)
         return np.sqrt((squares + typical) / len(self.pool))
+
+    @cached_property
+    def rows_differ(self) -> bool:
+        """Whether the rows have different laws: then equal values have different densities."""
+        likelihood, x = self.likelihood, self.family.pool[:4].copy()
+        for variable, count in zip(likelihood.variables, likelihood.counts, strict=True):
+            first = x[:, variable.span].reshape(len(x), count, -1)[:, 0]
+            x[:, variable.span] = np.tile(first, count)
+        terms = likelihood.terms(self.family.probe[None], x)
+        return any(not np.allclose(t, t[:, :1], 1e-9, 1e-9) for t in terms)
+
+    @cached_property
+    def means_differ(self) -> bool:
+        if self.family.has_short_rows:
+            return self.rows_differ or len(self.likelihood.variables) > 1
+        return bool(np.std(self.mean) > 0.2 * np.mean(self.sd))
 
     @cached_property
     def covariates(self) -> Array:
@@ -90,7 +107,9 @@ class Fit:
             if tape is None:
                 for i in range(span.start, span.stop):
                     draws = self._sorted_pool[i]
-                    low, high = (np.searchsorted(draws, x[:, i], side) for side in ("left", "right"))
+                    low, high = (
+                        np.searchsorted(draws, x[:, i], side) for side in ("left", "right")
+                    )
                     quantiles[:, i] = (low + uniforms[:, i] * (high - low + 1)) / (len(draws) + 1)
                     extreme[:, i] = (high == 0) | (low == len(draws))
                 continue

@@ -51,7 +51,9 @@ def smooth_basis(values: Array, degree: int) -> Array:
 
 
 def _along(sample: Sample, covariate: Array | None) -> Array:
-    return sample.fitted if covariate is None else observed_rows("covariate", covariate, sample._fit)
+    return (
+        sample.fitted if covariate is None else observed_rows("covariate", covariate, sample._fit)
+    )
 
 
 def trend(covariate: Any = None) -> Statistic:
@@ -142,7 +144,9 @@ def morans_i(weights: Any) -> Statistic:
         raise ValueError("weights must be a square matrix of finite numbers with a positive sum.")
 
     def evaluate(sample: Sample) -> Array:
-        kept = observed_rows("weights", observed_rows("weights", matrix, sample._fit).T, sample._fit)
+        kept = observed_rows(
+            "weights", observed_rows("weights", matrix, sample._fit).T, sample._fit
+        )
         unit = _standardised(sample)
         return ((unit @ kept) * unit).sum(axis=1) * unit.shape[1] / kept.sum()
 

@@ -64,7 +64,9 @@ def from_function(function: Callable[[Any], Any], vectorized: bool, name: str) -
         if vectorized:
             return function(values)
         if isinstance(values, dict):
-            values = [dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)]
+            values = [
+                dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)
+            ]
         return np.array([_numbers(name, function(one), ()) for one in values])
 
     return Statistic(evaluate, name)

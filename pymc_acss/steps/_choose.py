@@ -51,7 +51,12 @@ def _moves(target: Target, step: StepOption, coords: dict[str, Any], rng: Rng) -
 
 
 def choose_kernel(
-    target: Target, sampler: str, step: StepOption, steps: int | None, coords: dict[str, Any], rng: Rng
+    target: Target,
+    sampler: str,
+    step: StepOption,
+    steps: int | None,
+    coords: dict[str, Any],
+    rng: Rng,
 ) -> tuple[Kernel, str]:
     """The kernel, and the name of the sampler to run it in."""
     if step is None and sampler in ("auto", "iid") and (exact := exact_moves(target)) is not None:

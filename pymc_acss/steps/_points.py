@@ -37,5 +37,7 @@ class Points:
         return {value.name: np.array(array[0, 0], dtype=value.dtype) for value, array in pairs}
 
     def flat(self, point: dict[str, Array]) -> Array:
-        values = self._backward(**{v.name: np.asarray(point[v.name])[None, None] for v in self._values})
+        values = self._backward(
+            **{v.name: np.asarray(point[v.name])[None, None] for v in self._values}
+        )
         return np.concatenate([array.ravel() for array in values]).astype(float)

@@ -65,5 +65,16 @@ class RowSweepMoves(Moves):
             allowance += rng.standard_exponential(allowance.shape)
             uniforms = rng.random((len(x), visits))
             proposal = (new, *self._terms(new))
-            sweep(state, proposal, gradient, allowance, fresh, uniforms, basis, self._entries, counts, sizes)
+            sweep(
+                state,
+                proposal,
+                gradient,
+                allowance,
+                fresh,
+                uniforms,
+                basis,
+                self._entries,
+                counts,
+                sizes,
+            )
         return state[0], counts / (steps * visits)

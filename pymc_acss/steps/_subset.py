@@ -30,7 +30,9 @@ class SubsetMoves(Moves):
         self.size = 1
         x = self.run(simulated_chains(target), min(3 * n, 500), rng)[0]
         rates = {}
-        for self.size in [size] if size else sorted(set(np.geomspace(1, n, 16).round().astype(int))):
+        for self.size in (
+            [size] if size else sorted(set(np.geomspace(1, n, 16).round().astype(int)))
+        ):
             rates[self.size] = self.run(x, 16, rng)[1].mean()
         allowed = [s for s, rate in rates.items() if rate >= _LEAST_ACCEPTANCE] or [min(rates)]
         self.size = int(max(allowed, key=lambda s: s * rates[s]))

@@ -23,7 +23,10 @@ def tune(target: Target, moves: Moves, steps: int | None, rng: Rng) -> Kernel:
     if not target.objective.convex:
         kernel, x = _with_blocks(kernel, x, rng)
     steps = steps or moves.steps or _steps_to_forget(kernel, x, rng)
-    return replace(kernel, steps=steps)
+    kernel = replace(kernel, steps=steps)
+    if moves.batched and not target.objective.convex and kernel.block >= 5 * moves.pace:
+        kernel = replace(kernel, block=max(kernel.block, min(steps // 4, 3 * kernel.block)))
+    return kernel
 
 
 def _with_blocks(kernel: Kernel, x: Array, rng: Rng) -> tuple[Kernel, Array]:
@@ -32,13 +35,16 @@ def _with_blocks(kernel: Kernel, x: Array, rng: Rng) -> tuple[Kernel, Array]:
     candidates = [(sweeps * moves.pace, 1.0) for sweeps in (max(moves.least_steps // 4, 5), 2, 1)]
     candidates += [(1, 0.25), (1, 0.06)] if moves.can_thin else [(max(moves.pace // 4, 1), 1.0)]
     weight = kernel.log_weight(x)[0]
-    for block, moves.share in candidates if moves.batched else [(1, 1.0)]:
+    for block, share in candidates if moves.batched else [(1, 1.0)]:
+        moves.share = share
         x, before = moves.run(x, block, rng)[0], weight
         weight, gradient = kernel.log_weight(x)
         chance = np.exp(np.minimum(weight - before, 0))
         if np.nan_to_num(chance).mean() > _BLOCK_ACCEPTANCE:
             break
-    few = np.flatnonzero(np.isfinite(weight))[: 4 if moves.name == "GaussianSweep" else 16]
+    few = np.flatnonzero(np.isfinite(weight))[
+        : 16 if kernel.target.objective.family.has_short_rows else 4
+    ]
     fragile = not few.size or not kernel.target.returns_estimate(x[few], gradient[few]).all()
     return replace(kernel, block=block, checks_each_block=fragile), x
 

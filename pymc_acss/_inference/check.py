@@ -1,0 +1,155 @@
+"""A battery of statistics on one set of copies, with one p-value for all."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_acss._base import Array, warn
+from pymc_acss._inference.copies import Copies, acss_copies, chains_of
+from pymc_acss._inference.options import Options, read_options
+from pymc_acss._model.null import Problem, read_problem
+from pymc_acss._report import pvalues
+from pymc_acss._report.check import CheckResult, Residuals
+from pymc_acss.stats._catalogue import as_statistic, is_counts, suited_to
+from pymc_acss.stats._fit import Sample
+from pymc_acss.stats._statistic import Statistic
+
+_POINTS_IN_A_PLOT = 300
+
+
+def named_statistics(statistics: Any, vectorized: bool) -> list[Statistic] | None:
+    if statistics is None:
+        return None
+    if isinstance(statistics, Mapping):
+        found = [replace(as_statistic(T, vectorized), name=str(k)) for k, T in statistics.items()]
+    else:
+        alone = isinstance(statistics, str | Statistic) or not np.iterable(statistics)
+        found = [as_statistic(T, vectorized) for T in ([statistics] if alone else statistics)]
+    if not found:
+        raise ValueError(
+            "statistics is empty. Pass at least one, or None for a choice by the model."
+        )
+    names = [one.name for one in found]
+    return [
+        replace(one, name=f"{one.name} {names[: i + 1].count(one.name)}")
+        if names.count(one.name) > 1
+        else one
+        for i, one in enumerate(found)
+    ]
+
+
+class _Recorder:
+    """Keeps what the plots need from each batch of residuals, as the statistics are evaluated."""
+
+    def __init__(self, copies: Copies) -> None:
+        x = copies.problem.x
+        self._order = np.unique(np.linspace(0, len(x) - 1, _POINTS_IN_A_PLOT).round().astype(int))
+        self._quantiles: list[Array] = []
+        self._frequencies: list[Array] = []
+        self._edges = None
+        if is_counts(copies.fit.family):
+            low, high = min(x.min(), copies.x.min()), max(x.max(), copies.x[:50].max())
+            width = np.ceil((high - low + 1) / 40)
+            self._edges = np.arange(low, high + width + 1, width)
+
+    def __call__(self, sample: Sample) -> Array:
+        if not self._quantiles:
+            self._observed, self._fitted = np.array(sample.residuals[0]), np.array(sample.fitted)
+        self._quantiles.append(np.sort(sample.residuals, axis=1)[:, self._order])
+        if self._edges is not None:
+            below = np.array([np.searchsorted(row, self._edges) for row in np.sort(sample._x)])
+            self._frequencies.append(np.diff(below, axis=1))
+        return np.zeros(len(sample._x))
+
+    def residuals(self, varied: bool) -> Residuals:
+        return Residuals(
+            self._observed,
+            self._fitted if varied else None,
+            (self._order + 0.5) / len(self._observed),
+            np.vstack(self._quantiles),
+            self._edges,
+            np.vstack(self._frequencies) if self._frequencies else None,
+        )
+
+
+def combine(values: Array, alternative: str) -> tuple[Array, Array]:
+    """Each statistic's p-value, and the same adjusted by the smallest p-value of each data set.
+
+    Column 0 of `values` is the data. Many data sets share the least possible p-value, so ties go
+    to the larger standardised value, which treats the data and the copies alike.
+    """
+    ps = np.array([pvalues.all_pvalues(row, alternative) for row in values])
+    finite = np.ma.masked_invalid(values)
+    centre, spread = (np.asarray(f(axis=1, keepdims=True)) for f in (finite.mean, finite.std))
+    sizes = (values - centre) / np.maximum(spread, 1e-300)
+    sizes = {"greater": sizes, "less": -sizes, "two-sided": np.abs(sizes)}[alternative].round(9)
+    least = ps.min(axis=0)
+    largest = np.where(ps == least, sizes, -np.inf).max(axis=0)
+    own_p, own_size = ps[:, :1], sizes[:, :1]
+    as_extreme = (least < own_p) | ((least == own_p) & (largest >= own_size))
+    return ps[:, 0], np.maximum(as_extreme.mean(axis=1), ps[:, 0])
+
+
+def check_copies(
+    copies: Copies, statistics: list[Statistic] | None, alternative: str
+) -> CheckResult:
+    statistics, recorder = statistics or suited_to(copies.fit), _Recorder(copies)
+    values = replace(copies, observed=None).values([*statistics, Statistic(recorder, "plots")])[:-1]
+    drawn, names = copies.diagnostics.sampler != "none", [one.name for one in statistics]
+    fixed = np.array([drawn and pvalues.is_fixed(row, copies.gradients) for row in values])
+    raw, adjusted = np.full((2, len(values)), np.nan)
+    if not fixed.all():
+        raw[~fixed], adjusted[~fixed] = combine(values[~fixed], alternative)
+    pvalue = float(adjusted[~fixed].min(initial=1.0))
+    concerns = list(copies.concerns_at(pvalue))
+    if fixed.all():
+        concerns.append(
+            "Conditioning on the estimate has fixed every statistic, so nothing was tested. "
+            "Choose statistics that the model's parameters do not fit."
+        )
+    columns = {
+        "statistic": values[:, 0],
+        "effect": [pvalues.effect(row[0], row[1:]) for row in values],
+        "pvalue": raw,
+        "adjusted_pvalue": adjusted,
+        "fixed": fixed,
+    }
+    leading = statistics[int(np.nan_to_num(raw, nan=2).argmin())]
+    return CheckResult(
+        pvalue,
+        pd.DataFrame(columns, index=names),
+        pd.DataFrame(values[:, 1:].T, columns=names),
+        copies.estimate,
+        replace(copies.diagnostics, _chains=chains_of(copies, leading, None)),
+        copies.null,
+        tuple(concerns),
+        recorder.residuals(copies.fit.means_differ),
+    )
+
+
+def check_problem(
+    problem: Problem, statistics: list[Statistic] | None, options: Options
+) -> CheckResult:
+    copies = acss_copies(problem, options, statistics or ())
+    return check_copies(copies, statistics, options.alternative)
+
+
+def check(model: Any, data: Any = None, statistics: Any = None, **options: Any) -> CheckResult:
+    """Test the fit with several statistics at once, and show where it fails.
+
+    Args:
+        model: The model, as for `test`.
+        data: The data, as for `test`.
+        statistics: A list of statistics as for `test`, or a mapping from names to them. None
+            picks built-in ones from the form of the model.
+        **options: The keyword options of `test`.
+    """
+    settings = read_options(**options)
+    chosen = named_statistics(statistics, settings.vectorized)
+    result = check_problem(read_problem(model, data), chosen, settings)
+    for message in result.warnings:
+        warn(message)
+    return result

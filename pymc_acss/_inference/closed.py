@@ -1,0 +1,99 @@
+"""Closed testing: family-wise error control from tests of every intersection."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_acss._arguments import check_between
+from pymc_acss._base import warn
+from pymc_acss._inference.copies import acss_copies
+from pymc_acss._inference.elements import find_element, score_statistic
+from pymc_acss._inference.options import read_options
+from pymc_acss._model.null import read_problem
+from pymc_acss._report.check import Tabled
+from pymc_acss._samplers import numerics, progress
+
+MAX_HYPOTHESES = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClosedTest(Tabled):
+    """The result of `closed_test`.
+
+    Attributes:
+        table: A row for each hypothesis: its `value`, its own `pvalue`, `adjusted_pvalue` and
+            whether it is `rejected`. An adjusted p-value above `alpha` is a lower bound, because
+            the tests that could only raise it are skipped.
+        alpha: The family-wise level.
+        tests: The number of intersections that were tested.
+    """
+
+    table: pd.DataFrame
+    alpha: float
+    tests: int
+
+    def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
+        rejected, count = self.table["rejected"].sum(), len(self.table)
+        headline = (
+            f"Closed test: {rejected} of {count} rejected at family-wise level {self.alpha:g}"
+        )
+        return headline, self.table, [f"{self.tests} of {2**count - 1} intersections tested"]
+
+
+def closed_test(
+    model: Any, data: Any, hypotheses: Mapping[str, float], *, alpha: float = 0.05, **options: Any
+) -> ClosedTest:
+    """Test several parameters' values, with a chance of about `alpha` of any false rejection.
+
+    A hypothesis is rejected if every intersection that holds it is. Each intersection is an aCSS
+    test with the score statistic.
+
+    Args:
+        model: The model with all of the parameters free.
+        data: The data, as for `test`.
+        hypotheses: At most 10 values on the user's scale, as in `{"beta[1]": 0.0}`.
+        alpha: The family-wise level.
+        **options: The keyword options of `test`.
+    """
+    settings = read_options(**options)
+    check_between("alpha", alpha, 0, 1)
+    if not isinstance(hypotheses, Mapping) or not hypotheses:
+        raise TypeError('hypotheses must map parameters to values, as in {"beta[1]": 0.0}.')
+    if (count := len(hypotheses)) > MAX_HYPOTHESES:
+        raise ValueError(
+            f"hypotheses holds {count}, and the limit is {MAX_HYPOTHESES}, since each one doubles "
+            "the number of tests. Split them into families, and divide alpha among those."
+        )
+    if settings.alternative != "greater":
+        raise ValueError("alternative does not apply: each hypothesis is two-sided. Leave it out.")
+    settings.require_level(alpha, "alpha")
+    problem, quiet, concerns = read_problem(model, data), replace(settings, progressbar=False), {}
+    with numerics():
+        objective = problem.null.objective(settings.penalty)
+    elements = [find_element(problem.null, objective, label) for label in hypotheses]
+    nulls = [(e.index, e.unconstrained(hypotheses[e.label])) for e in elements]
+    if len(dict(nulls)) < count:
+        raise ValueError("hypotheses names one element twice. Give each a single value.")
+    own, adjusted, tests = np.zeros(count), np.zeros(count), 0
+    with progress(settings.progressbar, "Testing intersections", 2**count - 1) as advance:
+        for size in (1, *range(count, 1, -1)):
+            for members in map(list, combinations(range(count), size)):
+                advance(1)
+                if (adjusted[members] > alpha).all():
+                    continue
+                fixed = dict(nulls[i] for i in members)
+                copies = acss_copies(problem, quiet, objective=objective.fixing(fixed))
+                pvalue = copies.pvalue(score_statistic(list(fixed), False), "greater")
+                adjusted[members], tests = np.maximum(adjusted[members], pvalue), tests + 1
+                if size == 1:
+                    own[members] = pvalue
+                concerns |= {message[:20]: message for message in copies.concerns}
+    for message in concerns.values():
+        warn(f"In some intersection: {message}")
+    columns = {"value": list(hypotheses.values()), "pvalue": own, "adjusted_pvalue": adjusted}
+    table = pd.DataFrame({**columns, "rejected": adjusted <= alpha}, index=list(hypotheses))
+    return ClosedTest(table, alpha, tests)

@@ -1,0 +1,120 @@
+"""Single elements of the parameters, such as "beta[1]", and the score against fixing them."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from pymc_acss._base import Array, UnsupportedModelError, quoted
+from pymc_acss._model.family import unit_diagonal
+from pymc_acss._model.null import NullModel
+from pymc_acss._model.objective import Objective
+from pymc_acss._model.parameters import Parameters
+from pymc_acss._samplers import numerics
+from pymc_acss.stats._fit import Sample
+from pymc_acss.stats._statistic import Statistic
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """An entry of θ that alone decides one entry of a variable on the user's scale."""
+
+    label: str
+    parameters: Parameters
+    variable: str
+    entry: int  # in the flattened variable
+    index: int  # in θ
+
+    def natural(self, value: float) -> float:
+        if not self.parameters.transformed[self.index]:
+            return float(value)
+        theta = self.parameters.initial.copy()
+        theta[self.index] = np.clip(value, -1e3, 1e3)
+        return float(self.parameters.point(theta)[self.variable].flat[self.entry])
+
+    def unconstrained(self, value: Any) -> float:
+        if isinstance(value, bool | str) or np.ndim(value) or not np.isfinite(np.float64(value)):
+            raise TypeError(f"The value for {self.label!r} must be a finite number, not {value!r}.")
+        if not self.parameters.transformed[self.index]:
+            return float(value)
+        low, high = sorted((self.natural(-np.inf), self.natural(np.inf)))
+        if not low < value < high:
+            raise ValueError(
+                f"{self.label!r} = {value} is not inside its range, {low:g} to {high:g}. "
+                "For a null on the boundary, write that model and use compare()."
+            )
+        return float(optimize.bisect(lambda t: self.natural(t) - value, -700, 700, xtol=1e-13))
+
+
+def _position(part: str, length: int, labels: Any, label: str) -> int:
+    if re.fullmatch(r"\d+", part) and int(part) < length:
+        return int(part)
+    names = [] if labels is None else [str(name) for name in labels]
+    if part not in names:
+        raise ValueError(
+            f"{label!r} has no entry {part!r}. Use a position below {length}"
+            + (f", or one of {quoted(names[:20])}." if names else ".")
+        )
+    return names.index(part)
+
+
+def find_element(null: NullModel, objective: Objective, label: Any) -> Element:
+    if not isinstance(label, str):
+        raise TypeError(f'A parameter is named by text such as "beta[1]", not by {label!r}.')
+    parameters = objective.family.parameters
+    name, bracket, rest = (label, "", "") if label in parameters.spans else label.rpartition("[")
+    name = name if bracket else label
+    if name not in parameters.spans:
+        raise ValueError(
+            f"{label!r} is not a parameter that the test estimates. "
+            f"Use one of {quoted(parameters.spans)}."
+        )
+    probe = objective.family.probe
+    before = parameters.point(probe)[name]
+    inside = rest.removesuffix("]")
+    parts = [] if not bracket else [inside] if before.ndim == 1 else inside.split(",")
+    if len(parts) != before.ndim and not (before.size == 1 and not parts):
+        example = f"{name}[{', '.join('0' * before.ndim)}]" if before.ndim else name
+        raise ValueError(f"{name!r} has shape {before.shape}. Name one element, as in {example!r}.")
+    dims = null.dims.get(name) or (None,) * before.ndim
+    place = [
+        _position(part.strip(), length, null.coords.get(dim), label)
+        for part, length, dim in zip(parts, before.shape, dims, strict=False)
+    ]
+    entry = int(np.ravel_multi_index(place, before.shape)) if place else 0
+    span = parameters.spans[name]
+    others = np.where(
+        np.arange(len(probe)) == span.start + entry, 0, np.linspace(0.2, 0.4, len(probe))
+    )
+    after = parameters.point(probe + others)[name]
+    if before.size != span.stop - span.start or after.flat[entry] != before.flat[entry]:
+        raise UnsupportedModelError(
+            f"{label!r} cannot be fixed on its own, because its constraint ties it to other "
+            "values. Write the model with that quantity as a free variable of its own."
+        )
+    return Element(label, parameters, name, entry, span.start + entry)
+
+
+def score_statistic(indices: list[int], signed: bool) -> Statistic:
+    """The efficient score for these entries of θ: signed, or as a chi-squared form."""
+
+    def evaluate(sample: Sample) -> Array:
+        fit = sample._fit
+        with numerics():
+            if "information" not in fit.memo:
+                rng = np.random.default_rng(0)
+                pool = fit.family.simulate(fit.theta, fit.family.pool_size, rng)
+                fit.memo["information"] = fit.likelihood.score_gram(fit.theta, pool)
+            unit, scale = unit_diagonal(fit.memo["information"])
+            scores = fit.likelihood.expand(fit.theta[None], sample._x).gradient / scale
+        rest = np.delete(np.arange(len(scale)), indices)
+        slopes = np.linalg.pinv(unit[np.ix_(rest, rest)], 1e-10) @ unit[np.ix_(rest, indices)]
+        efficient = np.nan_to_num(scores[:, indices] - scores[:, rest] @ slopes)
+        variance = unit[np.ix_(indices, indices)] - unit[np.ix_(indices, rest)] @ slopes
+        if signed:
+            return efficient[:, 0]
+        return (efficient @ np.linalg.pinv(variance, 1e-10) * efficient).sum(axis=1)
+
+    return Statistic(evaluate, "score")

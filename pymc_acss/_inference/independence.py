@@ -1,0 +1,100 @@
+"""Conditional independence of X and Y given Z, from a model of X given Z alone."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pymc_acss._base import Array
+from pymc_acss._inference.copies import acss_copies, result_of
+from pymc_acss._inference.options import read_options
+from pymc_acss._model.data import as_floats, position, refuse_values
+from pymc_acss._model.null import read_problem
+from pymc_acss._report.result import AcssResult
+from pymc_acss.stats._catalogue import is_binary
+from pymc_acss.stats._fit import Fit, Sample
+from pymc_acss.stats._pattern import observed_rows, orthonormal
+from pymc_acss.stats._statistic import Statistic, from_function, name_of
+
+_FREQUENCIES = np.arange(1, 5)
+
+
+def _waves(values: Array) -> Array:
+    """Cosines of the ranks, with less weight on the faster ones."""
+    ranks = (stats.rankdata(values) - 0.5) / len(values)
+    waves = np.cos(np.pi * ranks[:, None] * _FREQUENCIES[: len(np.unique(values)) - 1])
+    return waves / np.sqrt(_FREQUENCIES[: waves.shape[1]])
+
+
+def _features(y: Array, fit: Fit) -> Array:
+    """Functions of Y, less what the model's own covariates explain of them."""
+    covariates = fit.covariates if len(fit.covariates) == len(y) else np.zeros((len(y), 0))
+    known = orthonormal(np.column_stack([np.ones(len(y)), covariates / covariates.std(axis=0)]))
+    features = []
+    for column in y.reshape(len(y), -1).T:
+        if any(isinstance(value, str) for value in column):
+            features.append(pd.get_dummies(column).to_numpy(dtype=float))
+            continue
+        values = as_floats("y", column)
+        refuse_values("y", values, np.isinf(values), "which is not finite. Drop that row.")
+        features.append(_waves(values))
+        if covariates.size and len(np.unique(values)) > 10:
+            features.append(_waves(values - known @ (known.T @ values)))
+    stacked = np.hstack(features)
+    return stacked - known @ (known.T @ stacked)
+
+
+def _dependence(y: Array) -> Statistic:
+    """Squared covariances of functions of Y with the residuals of X, and with their sizes."""
+
+    def evaluate(sample: Sample) -> Array:
+        fit, total = sample._fit, np.zeros(len(sample._x))
+        features, binary = _features(y, fit), is_binary(fit.family)
+        scores = sample._x - sample.fitted if binary else sample._scores
+        terms = [scores]
+        if not binary:
+            terms.append((np.abs(scores) - np.abs(scores).mean(axis=1, keepdims=True)) / 0.6)
+        for term in terms:
+            for variable in fit.likelihood.variables:
+                by_row = term[:, variable.span].reshape(len(term), len(y), -1)
+                total += np.square(by_row.mT @ features).sum(axis=(1, 2))
+        return total / len(y)
+
+    return Statistic(evaluate, "dependence")
+
+
+def conditional_independence(
+    model: Any, data: Any, y: Any, T: Callable[[Any, Array], Any] | None = None, **options: Any
+) -> AcssResult:
+    """Test whether X is independent of Y given Z. Nothing is assumed of Y.
+
+    Args:
+        model: A model of X given Z, with Z as its covariates.
+        data: X, as for `test`.
+        y: An array-like with a row for each row of X, and one or more columns of numbers or labels.
+        T: A function `T(x, y)`, which gets `y` as a NumPy array. The default sees monotone and
+            non-monotone dependence of Y on the value and on the spread of X.
+        **options: The keyword options of `test`.
+    """
+    settings, problem = read_options(**options), read_problem(model, data)
+    if T is not None and not callable(T):
+        raise TypeError(f"T must be a function T(x, y) or None, not {T!r}.")
+    rows = {(variable.shape or (1,))[0] for variable in problem.null.variables}
+    if len(rows) > 1:
+        raise ValueError("y cannot match variables that differ in their number of rows.")
+    family = problem.null.family
+    held = np.where(y.mask, np.nan, y.data) if np.ma.is_masked(y) else np.atleast_1d(np.array(y))
+    held = observed_rows("y", held, Fit(problem, family, family.probe, 0), rows.pop())
+    if T is None and (missing := pd.isna(held)).any():
+        raise ValueError(f"y is missing at {position(np.argwhere(missing)[0])}. Drop that row.")
+    statistic = (
+        _dependence(held)
+        if T is None
+        else from_function(lambda x: T(x, held.copy()), settings.vectorized, name_of(T))
+    )
+    copies = acss_copies(problem, settings, [statistic])
+    copies = replace(copies, null=f"independent of y given the covariates, and {copies.null}")
+    return result_of(copies, statistic, settings.alternative)

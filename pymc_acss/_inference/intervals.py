@@ -1,0 +1,136 @@
+"""Confidence intervals, by inverting the test."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_acss._arguments import check_between
+from pymc_acss._base import warn
+from pymc_acss._estimate.perturb import maximum_likelihood
+from pymc_acss._inference.copies import acss_copies
+from pymc_acss._inference.elements import find_element, score_statistic
+from pymc_acss._inference.options import read_options
+from pymc_acss._model.null import Problem, read_problem
+from pymc_acss._model.objective import Objective
+from pymc_acss._report.result import Printed
+from pymc_acss._samplers import numerics, progress
+from pymc_acss.stats._catalogue import as_statistic
+
+_FARTHEST = 200.0  # standard errors; an end beyond this is taken to be unbounded
+_PRECISION = 0.1  # in standard errors, which is about the Monte Carlo error of an end
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConfidenceInterval(Printed):
+    """The result of `confidence_interval`.
+
+    Attributes:
+        low: The lower end, on the user's scale. If no value below the estimate is rejected, it is
+            the end of the parameter's range, which may be infinite.
+        high: The upper end, likewise.
+        level: The confidence level.
+        parameter: The parameter's name.
+        tests: The number of tests that the search took.
+    """
+
+    low: float
+    high: float
+    level: float
+    parameter: str
+    tests: int
+
+    def __str__(self) -> str:
+        percent = f"{100 * self.level:g}%"
+        return f"{percent} aCSS interval for {self.parameter}: {self.low:.4g} to {self.high:.4g}"
+
+
+def _centre_and_error(problem: Problem, objective: Objective, index: int) -> tuple[float, float]:
+    """The estimate and its standard error, or stand-ins where the estimate is at infinity."""
+    family = objective.family
+    with numerics():
+        solution = maximum_likelihood(objective, problem.x[None])
+        if solution.is_ssosp[0]:
+            hessian = objective.expand(solution.theta, problem.x[None]).hessian[0]
+            return solution.theta[0, index], np.sqrt(np.linalg.inv(hessian)[index, index])
+    start, reach = family.starts[0][index], family.reach[index]
+    return start + np.clip(solution.theta[0, index] - start, -2 * reach, 2 * reach), reach / 2
+
+
+def _end(accepts: Callable[[float], bool], guess: float) -> float:
+    """Where `accepts`, true at 0, turns false: bracketed from the guess, then bisected."""
+    inside, outside, step = 0.0, guess, 0.3
+    while accepts(outside):
+        inside, outside, step = outside, outside + step, 2 * step
+        if outside > _FARTHEST:
+            return np.inf
+    while not inside and outside > step:
+        inside, outside = (
+            (outside - step, outside) if accepts(outside - step) else (0.0, outside - step)
+        )
+        step *= 2
+    while outside - inside > _PRECISION * max(1.0, inside / 3):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if accepts(middle) else (inside, middle)
+    return (inside + outside) / 2
+
+
+def confidence_interval(
+    model: Any, data: Any, parameter: str, *, level: float = 0.95, T: Any = None, **options: Any
+) -> ConfidenceInterval:
+    """The values of one parameter that the test does not reject, the others being unknown.
+
+    Every test in the search uses the same random numbers.
+
+    Args:
+        model: The model, as for `test`.
+        data: The data, as for `test`.
+        parameter: A scalar variable's name, or an element such as "beta[1]" or "beta[age]".
+        level: The confidence level.
+        T: A statistic as for `test`. The default is the parameter's efficient score.
+        **options: The keyword options of `test`. `alternative` is "two-sided" by default.
+    """
+    settings = read_options(**{"alternative": "two-sided", **options})
+    check_between("level", level, 0, 1)
+    settings.require_level(1 - level, "level")
+    problem, concerns = read_problem(model, data), {}
+    with numerics():
+        objective = problem.null.objective(settings.penalty)
+    element = find_element(problem.null, objective, parameter)
+    statistic = (
+        score_statistic([element.index], True)
+        if T is None
+        else as_statistic(T, settings.vectorized)
+    )
+    centre, error = _centre_and_error(problem, objective, element.index)
+    quiet = replace(settings, progressbar=False)
+
+    with progress(settings.progressbar, "Inverting the test", 2) as advance:
+
+        @cache
+        def accepts(value: float) -> bool:
+            copies = acss_copies(problem, quiet, objective=objective.fixing({element.index: value}))
+            accepted = copies.pvalue(statistic, settings.alternative) > 1 - level + 1e-12
+            if accepted and copies.concerns:
+                concerns[copies.concerns[0][:20]] = (value, copies.concerns[0])
+            return accepted
+
+        tries = (centre + error * step for step in (0, 1, -1, 2, -2, 4, -4, 8, -8, 16, -16))
+        if (start := next(filter(accepts, tries), None)) is None:
+            raise ValueError(
+                f"Every value of {parameter!r} near its estimate is rejected, so the interval is "
+                "empty. Check the model's fit, or use the default T."
+            )
+        ends = []
+        for sign in (-1, 1):
+            distance = _end(
+                lambda t, s=sign: accepts(start + s * t * error), special.ndtri((1 + level) / 2)
+            )  # type: ignore[misc]
+            ends.append(element.natural(start + sign * distance * error))
+            advance(1)
+    for value, message in concerns.values():
+        warn(f"In the test of {parameter} = {element.natural(value):.4g}: {message}")
+    return ConfidenceInterval(min(ends), max(ends), level, parameter, accepts.cache_info().currsize)

@@ -1,0 +1,132 @@
+"""Comparing two models, and choosing among several."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_acss._arguments import check_between
+from pymc_acss._base import Array, warn
+from pymc_acss._estimate.perturb import maximum_likelihood
+from pymc_acss._inference.check import check_problem, named_statistics
+from pymc_acss._inference.copies import acss_copies, result_of
+from pymc_acss._inference.options import read_options
+from pymc_acss._model.null import Problem, read_problem
+from pymc_acss._model.objective import Objective
+from pymc_acss._report.check import CheckResult, Tabled
+from pymc_acss._report.result import AcssResult
+from pymc_acss._samplers import numerics
+from pymc_acss.stats._fit import Sample
+from pymc_acss.stats._statistic import Statistic
+
+
+def _highest_logp(objective: Objective, x: Array) -> Array:
+    """At a boundary the last iterate is as good as the supremum."""
+    return objective.likelihood.logp(maximum_likelihood(objective, x).theta, x)
+
+
+def _entries_in(problem: Problem, other: Problem) -> Array:
+    """Where each value of `other` is in `problem`, if both hold the same data."""
+    spans = {variable.name: variable.span for variable in problem.null.variables}
+    names = [variable.name for variable in other.null.variables]
+    entries = np.arange(len(problem.x))
+    if set(names) == set(spans):
+        entries = np.concatenate([entries[spans[name]] for name in names])
+    if len(entries) != len(other.x) or not np.allclose(problem.x[entries], other.x, 1e-6, 0):
+        raise ValueError("The models observe different data. Pass data, or build them on the same.")
+    return entries
+
+
+def compare(null: Any, alternative: Any, data: Any = None, **options: Any) -> AcssResult:
+    """Test one model with the likelihood ratio against another, nested or not.
+
+    The statistic is twice the log of the ratio of the maximised likelihoods. Both models are
+    refitted to each copy, so no chi-squared law is assumed and a boundary does no harm.
+
+    Args:
+        null: The model under test.
+        alternative: The model to have power against, for the same data.
+        data: The data, as for `test`.
+        **options: The keyword options of `test`, which apply to `null`.
+    """
+    settings = read_options(**options)
+    problem, rival = read_problem(null, data), read_problem(alternative, data)
+    entries = _entries_in(problem, rival)
+    with numerics():
+        small, large = problem.null.objective(settings.penalty), rival.null.objective("auto")
+
+    def ratio(sample: Sample) -> Array:
+        with numerics():
+            gain = _highest_logp(large, sample._x[:, entries]) - _highest_logp(small, sample._x)
+        # Rounded, so that fits that end on the same boundary tie.
+        return np.where(np.isnan(gain), -np.inf, 2 * gain).round(4)
+
+    statistic = Statistic(ratio, "2 log likelihood ratio")
+    return result_of(acss_copies(problem, settings, [statistic]), statistic, "greater")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection(Tabled):
+    """The result of `select`.
+
+    Attributes:
+        selected: The name, or the position in the list, of the first model that is not rejected.
+            None if all are.
+        model: That model, or None.
+        table: A row for each model: its `pvalue`; `adjusted_pvalue`, the largest so far in the
+            order; whether it is `rejected`; and whether it had an estimate, `is_ssosp`.
+        checks: The result of `check` for each model.
+    """
+
+    selected: Any
+    model: Any
+    table: pd.DataFrame
+    checks: dict[Any, CheckResult]
+
+    def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
+        headline = "Every model is rejected" if self.model is None else f"Selected: {self.selected}"
+        notes = [f"Warning, {key}: {w}" for key, one in self.checks.items() for w in one.warnings]
+        return headline, self.table, notes
+
+
+def select(
+    models: Mapping[Any, Any] | Sequence[Any],
+    data: Any = None,
+    *,
+    alpha: float = 0.05,
+    statistics: Any = None,
+    **options: Any,
+) -> Selection:
+    """Check each model, and pick the first that is not rejected.
+
+    If one of the models is true, the chance of passing over it is about `alpha` at most.
+
+    Args:
+        models: Models of the same data, simplest first: a list, or a mapping from names.
+        data: The data, as for `test`.
+        alpha: The level of each check.
+        statistics: As for `check`.
+        **options: The keyword options of `test`.
+    """
+    settings = read_options(**options)
+    check_between("alpha", alpha, 0, 1)
+    if not isinstance(models, Mapping | list | tuple) or not models:
+        raise TypeError("models must be a list or a mapping that holds at least one model.")
+    settings.require_level(alpha, "alpha")
+    named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
+    chosen = named_statistics(statistics, settings.vectorized)
+    problems = {key: read_problem(model, data) for key, model in named.items()}
+    for problem in problems.values():
+        _entries_in(next(iter(problems.values())), problem)
+    checks = {key: check_problem(problem, chosen, settings) for key, problem in problems.items()}
+    for key, result in checks.items():
+        for message in result.warnings:
+            warn(f"Model {key!r}: {message}")
+    table = pd.DataFrame({"pvalue": [one.pvalue for one in checks.values()]}, index=list(named))
+    table["adjusted_pvalue"] = table["pvalue"].cummax()
+    table["rejected"] = table["adjusted_pvalue"] <= alpha
+    table["is_ssosp"] = [one.estimate.is_ssosp for one in checks.values()]
+    kept = [key for key, rejected in zip(named, table["rejected"], strict=True) if not rejected]
+    return Selection(kept[0] if kept else None, named[kept[0]] if kept else None, table, checks)

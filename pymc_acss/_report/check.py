@@ -1,0 +1,99 @@
+"""The result of a battery of statistics on one set of copies."""
+
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_acss._base import Array
+from pymc_acss._estimate.perturb import Estimate
+from pymc_acss._report.result import Diagnostics
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """What the plots need. Arrays with rows have the data first, and then the copies."""
+
+    observed: Array
+    fitted: Array | None
+    levels: Array
+    quantiles: Array
+    edges: Array | None
+    frequencies: Array | None
+
+
+class Tabled:
+    """A headline, a table and notes, in a terminal and in a notebook."""
+
+    def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        headline, table, notes = self._parts()
+        return "\n".join([headline, table.to_string(float_format=_brief, na_rep="-"), *notes])
+
+    def _repr_html_(self) -> str:
+        headline, table, notes = self._parts()
+        body = table.to_html(float_format=_brief, na_rep="-", escape=True)
+        return f"<p><b>{escape(headline)}</b></p>{body}" + "".join(
+            f"<p>{escape(n)}</p>" for n in notes
+        )
+
+
+def _brief(value: float) -> str:
+    return f"{value:.3g}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CheckResult(Tabled):
+    """The result of `check`.
+
+    Attributes:
+        pvalue: One p-value for all the statistics together.
+        table: A row for each statistic, by name: its value `statistic`, `effect`, `pvalue`,
+            `adjusted_pvalue`, and whether conditioning has `fixed` it, which leaves it no p-value.
+        null_distributions: A column for each statistic, and a row for each copy.
+        estimate: The estimate that the copies are conditioned on.
+        diagnostics: The kernel, and how far the copies moved.
+        null: The null hypothesis, in words.
+        warnings: The text of each warning that the check raised.
+    """
+
+    pvalue: float
+    table: pd.DataFrame
+    null_distributions: pd.DataFrame
+    estimate: Estimate
+    diagnostics: Diagnostics
+    null: str
+    warnings: tuple[str, ...]
+    _residuals: Residuals = field(repr=False)
+
+    def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
+        table, copies = self.table[~self.table["fixed"]], len(self.null_distributions)
+        order = np.lexsort([-table["effect"].abs(), table["pvalue"], table["adjusted_pvalue"]])
+        notes = [f"Null: {self.null}", f"Copies: {self.diagnostics._describe(copies)}"]
+        if fixed := list(self.table.index[self.table["fixed"]]):
+            notes.insert(0, f"Fixed by conditioning, and so not tested: {', '.join(fixed)}")
+        notes += [f"Warning: {message}" for message in self.warnings]
+        headline = f"aCSS check: p = {self.pvalue:.3g} for {len(table)} statistics together"
+        return headline, table.iloc[order].drop(columns="fixed"), notes
+
+    def plot(self) -> Any:
+        """Draw the residuals, and each statistic against its null; return the matplotlib figure."""
+        from pymc_acss._report import plots
+
+        residuals = self._residuals
+        figure, axes = plots.panels(len(self.table) + 2 + (residuals.edges is not None))
+        plots.plot_qq(residuals.quantiles, residuals.levels, axes.pop(0))
+        plots.plot_residuals(residuals.fitted, residuals.observed, axes.pop(0))
+        if residuals.edges is not None and residuals.frequencies is not None:
+            plots.plot_rootogram(residuals.edges, residuals.frequencies, axes.pop(0))
+        for ax, (name, row) in zip(axes, self.table.iterrows(), strict=True):
+            null = self.null_distributions[name].to_numpy()
+            plots.plot_null(
+                null, row["statistic"], str(name), row["pvalue"], ax
+            ).get_legend().remove()
+        figure.suptitle(f"All statistics together: p = {self.pvalue:.3g}")
+        return figure

@@ -1,0 +1,138 @@
+import numpy as np
+import pymc as pm
+import pytest
+import statsmodels.api as sm
+from helpers import FAST, assert_rate, design, normal_model, regression, response
+from scipy import stats
+
+import pymc_acss as pm_acss
+
+Z = design(200, 3)
+ETA = Z @ [0.3, 0.8, 0]
+OPTIONS = {**FAST, "copies": 99}
+X = response("normal", ETA, np.random.default_rng(0))
+NORMAL = regression("normal", Z, X)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda noise: X + 2 * noise,
+        lambda noise: (X - ETA) ** 2 + noise,
+        lambda noise: np.column_stack([noise, np.cos(1.5 * X)]),
+        lambda noise: np.where(np.abs(X - ETA) > 1, "far", "near"),
+    ],
+)
+def test_dependence_is_found_monotone_or_not(make):
+    y = make(np.random.default_rng(1).normal(size=200))
+    assert pm_acss.conditional_independence(NORMAL, None, y, **OPTIONS).pvalue <= 0.02
+
+
+def test_dependence_through_the_covariates_is_not():
+    rng = np.random.default_rng(0)
+    model, y = regression("logistic", Z, X > 0), np.exp(ETA) + 0.3 * rng.normal(size=200)
+    options = {**FAST, "random_seed": rng}
+    pvalues = [
+        pm_acss.conditional_independence(model, response("logistic", ETA, rng), y, **options).pvalue
+        for _ in range(60)
+    ]
+    assert_rate(pvalues, 0.25)
+
+
+def test_a_fitted_learner_can_be_the_statistic():
+    from sklearn.tree import DecisionTreeRegressor
+
+    def score(x, y):
+        features = np.column_stack([x, Z])
+        return DecisionTreeRegressor(max_depth=2, random_state=0).fit(features, y).score(features, y)
+
+    assert pm_acss.conditional_independence(NORMAL, None, (X - ETA) ** 2, score, **FAST).pvalue == 0.025
+    with pytest.raises(ValueError, match="y has 10 rows, and the data have 200"):
+        pm_acss.conditional_independence(NORMAL, None, X[:10])
+
+
+@pytest.mark.quick
+def test_compare_agrees_with_the_likelihood_ratio_test():
+    y = response("poisson", ETA + 0.05 * Z[:, 2], np.random.default_rng(0))
+    small, large = (sm.Poisson(y, Z[:, :d]).fit(disp=0) for d in (2, 3))
+    models = [regression("poisson", Z[:, :d], y) for d in (2, 3)]
+    result = pm_acss.compare(*models, **{**FAST, "copies": 999})
+    assert result.statistic == pytest.approx(2 * (large.llf - small.llf), abs=1e-3)
+    exact = stats.chi2.sf(result.statistic, 1)
+    assert abs(result.pvalue - exact) < 3 * np.sqrt(exact * (1 - exact) / 999)
+    with pytest.raises(ValueError, match="observe different data"):
+        pm_acss.compare(models[0], regression("poisson", Z, y + 1))
+
+
+def test_compare_and_select_on_a_boundary():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(1 + ETA) * rng.gamma(2, 0.5, 200))
+    models = {law: regression(law, Z[:, :2], y) for law in ("poisson", "negative binomial")}
+    assert pm_acss.compare(*models.values(), **FAST).pvalue == 0.025
+    null = pm_acss.compare(*models.values(), rng.poisson(np.exp(1 + ETA)), **OPTIONS).null_distribution
+    # Half of the ratios are zero, or a little more in a finite sample.
+    assert abs((null <= 0).mean() - 0.55) < 3 * np.sqrt(0.25 / 99)
+    selection = pm_acss.select(models, **OPTIONS)
+    assert selection.selected == "negative binomial"
+    assert list(selection.table["rejected"]) == [True, False]
+    assert pm_acss.select([models["poisson"]], **OPTIONS).selected is None
+
+
+@pytest.mark.quick
+def test_an_interval_agrees_with_statsmodels():
+    y = response("logistic", ETA, np.random.default_rng(0))
+    fit = sm.Logit(y, Z).fit(disp=0)
+    interval = pm_acss.confidence_interval(regression("logistic", Z, y), None, "beta[1]", **{**FAST, "copies": 999})
+    # An end has a Monte Carlo error of 0.09 standard errors.
+    np.testing.assert_allclose([interval.low, interval.high], fit.conf_int()[1], atol=0.35 * fit.bse[1])
+
+
+def test_an_interval_is_on_the_users_scale():
+    y = 1000 * X[:30]
+    interval = pm_acss.confidence_interval(normal_model(y), None, "sigma", level=0.8, **{**FAST, "copies": 999})
+    exact = np.sqrt(30 * y.var() / stats.chi2.ppf([0.9, 0.1], 29))
+    np.testing.assert_allclose([interval.low, interval.high], exact, rtol=0.035)  # a quarter of an error
+
+
+def test_an_unbounded_end_is_infinite():
+    model = regression("logistic", Z[:20, 1:2], Z[:20, 1] > 0)
+    with pytest.warns(pm_acss.AcssWarning):
+        interval = pm_acss.confidence_interval(model, None, "beta[0]", **OPTIONS)
+    assert 0 < interval.low < interval.high == np.inf
+
+
+def test_closed_testing_finds_the_false_nulls_and_skips_decided_tests():
+    hypotheses = {"beta[0]": 0.3, "beta[1]": 0.0, "beta[2]": 0.0, "sigma": 2.0}
+    result = pm_acss.closed_test(NORMAL, None, hypotheses, **OPTIONS)
+    assert list(result.table["rejected"]) == [False, True, False, True]
+    assert (result.table["adjusted_pvalue"] >= result.table["pvalue"]).all()
+    assert result.tests == 14
+    exact = sm.OLS(X, Z).fit().pvalues[2]
+    assert abs(result.table.loc["beta[2]", "pvalue"] - exact) < 3 * np.sqrt(0.25 / 99)
+
+
+@pytest.mark.parametrize(
+    ("hypotheses", "message"),
+    [
+        ({"gamma": 0}, "not a parameter"),
+        ({"beta": 0}, "Name one element"),
+        ({"beta[3]": 0}, "no entry '3'"),
+        ({"sigma": 0}, "not inside its range"),
+        ({f"beta[{i}]": 0 for i in range(11)}, "the limit is 10"),
+    ],
+)
+def test_a_bad_hypothesis_is_named(hypotheses, message):
+    with pytest.raises(ValueError, match=message):
+        pm_acss.closed_test(NORMAL, None, hypotheses)
+
+
+def test_elements_by_label_and_tied_elements():
+    with pm.Model(coords={"term": ["one", "age", "dose"]}) as model:
+        pm.Normal("y", Z @ pm.Normal("beta", dims="term"), observed=X)
+    assert pm_acss.closed_test(model, None, {"beta[age]": 0}, **FAST).table["rejected"].all()
+    with pm.Model() as model:
+        pm.Categorical("y", pm.Dirichlet("p", np.ones(3)), observed=np.arange(30) % 3)
+    with pytest.raises(pm_acss.UnsupportedModelError, match="cannot be fixed on its own"):
+        pm_acss.confidence_interval(model, None, "p[0]")
+    with pytest.raises(ValueError, match="Raise copies to at least 39"):
+        pm_acss.confidence_interval(NORMAL, None, "sigma", copies=19)
