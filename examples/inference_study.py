@@ -54,9 +54,21 @@ def moving_average(rng):
 
 # The model's law, the data, and the statistics that name the cause.
 MISFITS = {
-    "overdispersion": ("poisson", lambda rng: rng.poisson(np.exp(ETA) * rng.gamma(4, 1 / 4, N)), ["overdispersion"]),
-    "zero inflation": ("poisson", lambda rng: rng.poisson(np.exp(0.7 + ETA)) * (rng.random(N) > 0.08), ["excess_zeros"]),
-    "quadratic term": ("normal", lambda rng: rng.normal(ETA + 0.3 * Z[:, 1] ** 2), ["curvature", "trend"]),
+    "overdispersion": (
+        "poisson",
+        lambda rng: rng.poisson(np.exp(ETA) * rng.gamma(4, 1 / 4, N)),
+        ["overdispersion"],
+    ),
+    "zero inflation": (
+        "poisson",
+        lambda rng: rng.poisson(np.exp(0.7 + ETA)) * (rng.random(N) > 0.08),
+        ["excess_zeros"],
+    ),
+    "quadratic term": (
+        "normal",
+        lambda rng: rng.normal(ETA + 0.3 * Z[:, 1] ** 2),
+        ["curvature", "trend"],
+    ),
     "heavy tails": ("normal", lambda rng: ETA + rng.standard_t(3, N), ["heavy_tails", "outliers"]),
     "autocorrelation": ("normal", moving_average, ["autocorrelation"]),
 }
@@ -108,16 +120,22 @@ def check_trial(law, generate, with_peers):
 def level(runs):
     table = Table("Model", "check rejects at 0.05")
     for law in ("poisson", "logistic", "normal"):
-        results = repeat(check_trial, runs or 500, law, lambda rng, law=law: draw(law, ETA, rng), False)
+        results = repeat(
+            check_trial, runs or 500, law, lambda rng, law=law: draw(law, ETA, rng), False
+        )
         table.add(law, np.mean([p[0] <= 0.05 for p, _ in results]))
 
 
 def power(runs):
-    table = Table("Misfit", "check", "Bootstrap", "Posterior predictive", "Cause flagged, if rejected")
+    table = Table(
+        "Misfit", "check", "Bootstrap", "Posterior predictive", "Cause flagged, if rejected"
+    )
     for name, (law, generate, causes) in MISFITS.items():
         results = repeat(check_trial, runs or 100, law, generate, True)
         named = [bool(flagged.intersection(causes)) for p, flagged in results if p[0] <= 0.05]
-        table.add(name, *(np.array([p for p, _ in results]) <= 0.05).mean(axis=0), np.mean(named or [0.0]))
+        table.add(
+            name, *(np.array([p for p, _ in results]) <= 0.05).mean(axis=0), np.mean(named or [0.0])
+        )
 
 
 def coverage_trial(name):
@@ -132,7 +150,9 @@ def coverage_trial(name):
         generate = lambda rng: rng.normal(truth * group, 1 + group)  # noqa: E731
 
     def once(rng):
-        found = pm_acss.confidence_interval(model, generate(rng), parameter, copies=119, random_seed=rng, **QUIET)
+        found = pm_acss.confidence_interval(
+            model, generate(rng), parameter, copies=119, random_seed=rng, **QUIET
+        )
         return found.low <= truth <= found.high, found.high - found.low
 
     return once

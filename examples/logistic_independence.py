@@ -31,8 +31,8 @@ def leading_direction(member, Z):
     mean = member @ Z / size
     squares = (member @ (Z[:, :, None] * Z[:, None]).reshape(N, -1) / size).reshape(-1, D, D)
     whitener = np.linalg.inv(np.linalg.cholesky(squares - mean[:, :, None] * mean[:, None]))
-    slices = (member.cumsum(axis=1) - 1) * SLICES // size
-    inside = (slices[:, None] == np.arange(SLICES)[:, None]) * member[:, None]
+    slices = np.floor((member.cumsum(axis=1) - 0.5) * SLICES / size) - SLICES * (1 - member)
+    inside = (slices[:, None] == np.arange(SLICES)[:, None]).astype(float)
     counts = inside.sum(axis=2, keepdims=True)
     centres = (inside @ Z - counts * mean[:, None]) / np.sqrt(counts) @ whitener.mT
     direction = (np.linalg.eigh(centres.mT @ centres)[1][:, None, :, -1] @ whitener)[:, 0]

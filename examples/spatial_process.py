@@ -21,7 +21,7 @@ def generate(rng, signal):
 
 def build(data):
     with pm.Model() as model:
-        rate = pm.Exponential("rate", 2, default_transform=None)
+        rate = pm.HalfNormal("rate", 0.3, default_transform=None)
         pm.MvNormal("x", np.zeros(len(SITES)), pm.math.exp(-rate * DISTANCE), observed=data)
     return model
 

@@ -1,5 +1,6 @@
 """p(x | θ̂) as a PyMC model."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from pytensor.graph.op import Op
 
 from pymc_acss._base import Array, Tensor
 from pymc_acss._compat import Differentiable
+from pymc_acss._estimate.newton import log_determinant
 from pymc_acss._estimate.perturb import Estimate
 from pymc_acss._estimate.target import Target
 from pymc_acss._graph.rewrite import substitute
+from pymc_acss._graph.tape import Tape
+from pymc_acss._model.derivatives import Guarded
 from pymc_acss._model.observed import Observed, resolve_model
 
 _TARGET = "_acss_target"
@@ -39,29 +43,36 @@ class _Conditioning(Differentiable, Op):
         with np.errstate(all="ignore"):
             return self._gradient(x[None]) if self.slope else np.array(self._value(x[None]))
 
+    def _bound(self, tape: Tape) -> Guarded:
+        matrix, offset = self.target.score_map, self.target.penalty_share
+        fixed = {"theta": self.target.whole_theta, "A": matrix @ matrix.T, "b": matrix @ offset}
+        return Guarded(tape, **{name: value[None, None] for name, value in fixed.items()})
+
+    @cached_property
+    def _half_square(self) -> Guarded:
+        """½ gᵀΣ⁻¹g up to a constant, or its gradient."""
+        likelihood = self.target.likelihood
+        return self._bound(
+            likelihood.squared_score_slopes if self.slope else likelihood.squared_score
+        )
+
     def _value(self, x: Array) -> float:
-        target = self.target
-        smooth, volume, gradient = target.factors(x)
-        if not np.isfinite(smooth[0]):
-            return -np.inf
-        value = -0.5 * np.square(target.whitener @ gradient[0]).sum()
-        if self.exact:
-            inside = np.isfinite(volume[0]) and target.returns_estimate(x, gradient)[0]
-            return value + volume[0] if inside else -np.inf
-        return value
+        value = -self._half_square(x=x[None])[1].item()
+        if self.exact and np.isfinite(value):
+            _, volume, gradient = self.target.factors(x)
+            inside = np.isfinite(volume[0]) and self.target.returns_estimate(x, gradient)[0]
+            value += volume[0] if inside else -np.inf
+        return value if np.isfinite(value) else -np.inf
 
     def _gradient(self, x: Array) -> Array:
-        target, objective = self.target, self.target.objective
-        if not objective.size:
-            return np.zeros(x.shape[1])
-        _, gradient, hessian = objective.expand(target.theta[None], x)
-        pull = target.score_map @ (target.whitener @ gradient[0])
-        total = -target.likelihood.data_gradient(target.whole_theta, x, pull[None])[0, 0]
-        if self.exact and np.isfinite(hessian).all():
-            units = np.eye(len(target.whole_theta))[objective.free]
-            duals = np.linalg.pinv(hessian[0], 0, hermitian=True) @ units
-            slopes = target.likelihood.data_gradient(target.whole_theta, x, units, duals)
-            total = total - slopes[0].sum(axis=0)
+        target, total = self.target, -self._half_square(x=x[None])[1][0, 0]
+        if self.exact:
+            hessian = target.objective.expand(target.theta[None], x).hessian
+            if np.isfinite(log_determinant(hessian)[0]):
+                units = np.eye(len(target.whole_theta))[target.objective.free]
+                duals = np.linalg.solve(hessian[0], units)
+                slopes = target.likelihood.data_gradient(target.whole_theta, x, units, duals)
+                total = total - slopes[0].sum(axis=0)
         return total
 
     def derivatives(self, inputs: Any, cotangents: Any) -> list[Tensor]:

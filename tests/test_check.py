@@ -39,9 +39,16 @@ def test_statistics_match_scipy_and_statsmodels():
         pm_acss.stats.trend(Z[:40, 1]): sm.OLS(Y, np.vander(ranks, 4)).fit().ess,
         pm_acss.stats.spread(Z[:40, 1]): 40 * sm.OLS(np.abs(Y), np.vander(ranks, 3)).fit().rsquared,
         pm_acss.stats.groups(labels): sm.OLS(Y, np.eye(3)[labels]).fit().ess,
-        pm_acss.stats.morans_i(weights): 40 / 78 * centred @ weights @ centred / (centred @ centred),
+        pm_acss.stats.morans_i(weights): 40
+        / 78
+        * centred
+        @ weights
+        @ centred
+        / (centred @ centred),
     }
-    np.testing.assert_allclose(check(model, list(expected)).table["statistic"], list(expected.values()), 1e-6)
+    np.testing.assert_allclose(
+        check(model, list(expected)).table["statistic"], list(expected.values()), 1e-6
+    )
     assert run(model, "ks").statistic == pytest.approx(expected["ks"])
 
 
@@ -50,10 +57,14 @@ def test_binned_calibration_is_hosmer_lemeshow():
     result = run(regression("logistic", Z, y), pm_acss.stats.calibration(5))
     p = 1 / (1 + np.exp(-Z @ result.estimate.point["beta"]))
     bins = np.argsort(p).reshape(5, -1)
-    assert result.statistic == pytest.approx(((y - p)[bins].sum(1) ** 2 / (p * (1 - p))[bins].sum(1)).sum())
+    assert result.statistic == pytest.approx(
+        ((y - p)[bins].sum(1) ** 2 / (p * (1 - p))[bins].sum(1)).sum()
+    )
 
 
-@pytest.mark.parametrize("name", ["Poisson with exposure", "Censored normal", "Ordinal", "AR(1)", "Dirichlet"])
+@pytest.mark.parametrize(
+    "name", ["Poisson with exposure", "Censored normal", "Ordinal", "AR(1)", "Dirichlet"]
+)
 def test_quantile_residuals_of_the_copies_are_normal(name):
     family, seen = FAMILIES[name], []
 
@@ -86,16 +97,28 @@ def autocorrelated(rng):
 @pytest.mark.parametrize(
     ("law", "draw", "causes"),
     [
-        ("poisson", lambda rng: rng.poisson(np.exp(ETA) * rng.gamma(2, 0.5, 150)), {"overdispersion"}),
-        ("poisson", lambda rng: rng.poisson(np.exp(1 + ETA)) * (rng.random(150) > 0.15), {"excess_zeros"}),
+        (
+            "poisson",
+            lambda rng: rng.poisson(np.exp(ETA) * rng.gamma(2, 0.5, 150)),
+            {"overdispersion"},
+        ),
+        (
+            "poisson",
+            lambda rng: rng.poisson(np.exp(1 + ETA)) * (rng.random(150) > 0.15),
+            {"excess_zeros"},
+        ),
         ("normal", lambda rng: rng.normal(ETA + 0.6 * Z[:, 1] ** 2), {"curvature", "trend"}),
-        ("logistic", lambda rng: response("logistic", 1.5 * Z[:, 1] ** 2 - 1, rng), {"curvature", "trend"}),
+        (
+            "logistic",
+            lambda rng: response("logistic", 1.5 * Z[:, 1] ** 2 - 1, rng),
+            {"curvature", "trend"},
+        ),
         ("normal", lambda rng: ETA + rng.standard_t(2, 150), {"heavy_tails", "outliers"}),
         ("normal", autocorrelated, {"autocorrelation"}),
     ],
 )
 def test_the_table_points_to_the_cause(law, draw, causes):
-    result = check(regression(law, Z, draw(np.random.default_rng(1))))
+    result = check(regression(law, Z, draw(np.random.default_rng(1))), copies=499)
     assert result.pvalue <= 0.02
     assert result.table.loc[list(causes), "adjusted_pvalue"].min() <= 0.03
 
@@ -105,7 +128,9 @@ def test_check_holds_its_level(law):
     rng = np.random.default_rng(0)
     model = regression(law, Z[:60], response(law, ETA[:60], rng))
     options = {**FAST, "random_seed": rng}
-    pvalues = [pm_acss.check(model, response(law, ETA[:60], rng), **options).pvalue for _ in range(50)]
+    pvalues = [
+        pm_acss.check(model, response(law, ETA[:60], rng), **options).pvalue for _ in range(50)
+    ]
     assert_rate(pvalues, 0.3)
 
 

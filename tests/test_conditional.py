@@ -74,8 +74,8 @@ def test_row_sweep_in_pm_sample_has_the_law_of_the_potential():
     logp = model.compile_logp(mode="FAST_COMPILE")
     weights = np.exp([logp({"x": x.astype(int)}) for x in law.states])
     np.testing.assert_allclose(weights / weights.sum(), law.law, atol=1e-9)
+    model, step = cloudpickle.loads(cloudpickle.dumps((model, pm_acss.steps.RowSweep(model=model))))
     with model:
-        step = cloudpickle.loads(cloudpickle.dumps(pm_acss.steps.RowSweep()))
         idata = pm.sample(
             600,
             tune=0,
@@ -147,7 +147,7 @@ def test_iid_copies_have_the_closed_form_law():
     scales, rng = np.linspace(0.5, 2, 8), np.random.default_rng(0)
     with pm.Model() as model:
         pm.Normal("y", Z[:8] @ pm.Normal("beta", shape=3), scales, observed=rng.normal(size=8))
-    with pytest.warns(pm_acss.AcssWarning, match="may not hold its level"):
+    with pytest.warns(pm_acss.AcssWarning, match="too many parameters|noise is up to"):
         result = run(model, lambda y: y[:, 0] * y[:, 1], vectorized=True, copies=20_000, sigma=2.0)
     weighted = Z[:8] / scales[:, None] ** 2
     covariance = np.linalg.inv(np.diag(scales**-2) + weighted @ weighted.T * 3 / 4)

@@ -4,6 +4,7 @@ import pytensor
 import pytest
 from families import FAMILIES
 from helpers import assert_rate, design, first, regression, response, run
+from scipy import stats
 
 import pymc_acss as pm_acss
 from pymc_acss._model.null import read_problem
@@ -104,8 +105,8 @@ def test_a_penalty_far_from_the_data_warns():
             pm.math.exp(pm.Normal("a", 0, 0.02)),
             observed=np.random.default_rng(0).poisson(30, 50),
         )
-    with pytest.warns(pm_acss.AcssWarning, match="penalty pulls 'a'"):
-        run(model, first, penalty="prior")
+    with pytest.warns(pm_acss.AcssWarning, match="penalty pulls 'a'|barely moved"):
+        assert "penalty pulls" in str(run(model, first, penalty="prior"))
 
 
 def test_a_poor_local_optimum_warns():
@@ -118,9 +119,35 @@ def test_a_poor_local_optimum_warns():
         run(model, lambda y: y @ wave)
 
 
-def test_no_parameter_gives_the_exact_monte_carlo_test():
-    from scipy import stats
+def poisson_logp(value, rate):
+    return value * pm.math.log(rate) - rate - pytensor.tensor.gammaln(value + 1)
 
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        lambda rate, y: pm.CustomDist("y", rate, logp=poisson_logp, observed=y),
+        lambda rate, y: pm.CustomDist(
+            "y",
+            rate,
+            logp=poisson_logp,
+            random=lambda r, rng, size: rng.poisson(r, size),
+            observed=y,
+        ),
+        lambda rate, y: pm.Censored("y", pm.Poisson.dist(rate), lower=None, upper=30.0, observed=y),
+    ],
+)
+def test_counts_with_a_float_dtype_are_counts(likelihood):
+    y = np.random.default_rng(0).poisson(3, 60)
+    with pm.Model() as model:
+        likelihood(pm.HalfNormal("rate", 3), y)
+    result = run(model, lambda y: (y == 2).mean(), copies=200)
+    exact = stats.binom.pmf(2, y.sum(), 1 / 60)
+    assert result.copies.dtype == np.int64
+    assert abs(result.null_distribution.mean() - exact) < 4 * np.sqrt(exact / 60 / 200)
+
+
+def test_no_parameter_gives_the_exact_monte_carlo_test():
     y = np.random.default_rng(0).normal(0.2, 1, 25)
     with pm.Model() as model:
         pm.Normal("unused")

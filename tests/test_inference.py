@@ -44,9 +44,14 @@ def test_a_fitted_learner_can_be_the_statistic():
 
     def score(x, y):
         features = np.column_stack([x, Z])
-        return DecisionTreeRegressor(max_depth=2, random_state=0).fit(features, y).score(features, y)
+        return (
+            DecisionTreeRegressor(max_depth=2, random_state=0).fit(features, y).score(features, y)
+        )
 
-    assert pm_acss.conditional_independence(NORMAL, None, (X - ETA) ** 2, score, **FAST).pvalue == 0.025
+    assert (
+        pm_acss.conditional_independence(NORMAL, None, (X - ETA) ** 2, score, **FAST).pvalue
+        == 0.025
+    )
     with pytest.raises(ValueError, match="y has 10 rows, and the data have 200"):
         pm_acss.conditional_independence(NORMAL, None, X[:10])
 
@@ -69,7 +74,9 @@ def test_compare_and_select_on_a_boundary():
     y = rng.poisson(np.exp(1 + ETA) * rng.gamma(2, 0.5, 200))
     models = {law: regression(law, Z[:, :2], y) for law in ("poisson", "negative binomial")}
     assert pm_acss.compare(*models.values(), **FAST).pvalue == 0.025
-    null = pm_acss.compare(*models.values(), rng.poisson(np.exp(1 + ETA)), **OPTIONS).null_distribution
+    null = pm_acss.compare(
+        *models.values(), rng.poisson(np.exp(1 + ETA)), **OPTIONS
+    ).null_distribution
     # Half of the ratios are zero, or a little more in a finite sample.
     assert abs((null <= 0).mean() - 0.55) < 3 * np.sqrt(0.25 / 99)
     selection = pm_acss.select(models, **OPTIONS)
@@ -82,16 +89,24 @@ def test_compare_and_select_on_a_boundary():
 def test_an_interval_agrees_with_statsmodels():
     y = response("logistic", ETA, np.random.default_rng(0))
     fit = sm.Logit(y, Z).fit(disp=0)
-    interval = pm_acss.confidence_interval(regression("logistic", Z, y), None, "beta[1]", **{**FAST, "copies": 999})
+    interval = pm_acss.confidence_interval(
+        regression("logistic", Z, y), None, "beta[1]", **{**FAST, "copies": 999}
+    )
     # An end has a Monte Carlo error of 0.09 standard errors.
-    np.testing.assert_allclose([interval.low, interval.high], fit.conf_int()[1], atol=0.35 * fit.bse[1])
+    np.testing.assert_allclose(
+        [interval.low, interval.high], fit.conf_int()[1], atol=0.35 * fit.bse[1]
+    )
 
 
 def test_an_interval_is_on_the_users_scale():
     y = 1000 * X[:30]
-    interval = pm_acss.confidence_interval(normal_model(y), None, "sigma", level=0.8, **{**FAST, "copies": 999})
+    interval = pm_acss.confidence_interval(
+        normal_model(y), None, "sigma", level=0.8, **{**FAST, "copies": 999}
+    )
     exact = np.sqrt(30 * y.var() / stats.chi2.ppf([0.9, 0.1], 29))
-    np.testing.assert_allclose([interval.low, interval.high], exact, rtol=0.035)  # a quarter of an error
+    np.testing.assert_allclose(
+        [interval.low, interval.high], exact, rtol=0.035
+    )  # a quarter of an error
 
 
 def test_an_unbounded_end_is_infinite():
@@ -136,3 +151,12 @@ def test_elements_by_label_and_tied_elements():
         pm_acss.confidence_interval(model, None, "p[0]")
     with pytest.raises(ValueError, match="Raise copies to at least 39"):
         pm_acss.confidence_interval(NORMAL, None, "sigma", copies=19)
+
+
+def test_a_parameter_that_group_effects_can_replace_is_refused():
+    group = np.arange(200) % 8
+    with pm.Model() as model:
+        effects = pm.Normal("effects", 0, pm.HalfNormal("tau"), shape=8)
+        pm.Normal("y", pm.Normal("slope") * group + effects[group], observed=X)
+    with pytest.raises(pm_acss.UnsupportedModelError, match="does not identify 'slope'"):
+        pm_acss.confidence_interval(model, None, "slope")

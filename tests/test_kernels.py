@@ -151,7 +151,7 @@ def local_drift(name, damage=lambda hastings: hastings):
         start = objective.family.simulate(target.theta, 400, rng)
         end = moves.run(start, 10, rng)[0]
         terms = [target.likelihood.logp(target.theta[None], x) for x in (start, end)]
-    assert (end != start).mean() > 0.3
+    assert (end != start)[start != 0].mean() > 0.3  # a value on an atom stays
     changes = (terms[1] - terms[0], (target.residuals(end) - target.residuals(start)).sum(axis=1))
     return max(abs(stats.ttest_1samp(change, 0)[0]) for change in changes)
 

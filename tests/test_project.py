@@ -12,7 +12,11 @@ import pymc_acss as pm_acss
 
 ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if CODE.search(p.read_text("utf-8"))]
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if CODE.search(p.read_text("utf-8"))
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -47,7 +51,9 @@ def test_an_example_runs(command, expected, tmp_path, monkeypatch, capsys):
 
 
 def test_imports_point_up_the_documented_layout():
-    layers = re.findall(r"^  (\w+)(?:\.py|/) ", (ROOT / "docs/contributing.md").read_text("utf-8"), re.MULTILINE)
+    layers = re.findall(
+        r"^  (\w+)(?:\.py|/) ", (ROOT / "docs/contributing.md").read_text("utf-8"), re.MULTILINE
+    )
     package = ROOT / "pymc_acss"
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
         own = layers.index(path.relative_to(package).parts[0].removesuffix(".py"))

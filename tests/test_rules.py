@@ -194,6 +194,16 @@ REFUSED = {
     "'y' has missing values, and its values depend": lambda: pm.MvNormal(
         "y", pm.Normal("mu") + TIME, np.eye(20), observed=np.where(TIME == 3, np.nan, Y)
     ),
+    "Earlier values of 'y' serve as a fixed predictor": lambda: pm.Normal(
+        "y", pm.Normal("rho") * Y[:-1], observed=Y[1:]
+    ),
+    "censoring bounds of 'y' were made from the outcome": lambda: pm.Censored(
+        "y",
+        pm.Exponential.dist(pm.HalfNormal("rate")),
+        lower=None,
+        upper=np.where(TIME % 3, np.inf, Y),
+        observed=Y,
+    ),
     "1,001 parameters, and the limit": lambda: pm.Normal(
         "y", pm.Normal("beta", shape=1001).sum(), observed=Y
     ),

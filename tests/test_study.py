@@ -32,7 +32,9 @@ def test_every_method_sees_the_same_data_and_holds_its_level():
         seen.append(y)
         return stats.poisson.sf(y.sum() - 1, 20 * 7.0)
 
-    result = study(truth={"rate": 7.0}, runs=120, methods=("acss", "css", "oracle", "bootstrap", own))
+    result = study(
+        truth={"rate": 7.0}, runs=120, methods=("acss", "css", "oracle", "bootstrap", own)
+    )
     assert list(result.pvalues) == ["acss", "css", "oracle", "bootstrap", "own"]
     assert abs(np.mean(seen) - 7) < 3 * np.sqrt(7 / 2400)
     assert result.pvalues["acss"].corr(result.pvalues["css"]) > 0.8
@@ -62,8 +64,14 @@ def test_generate_may_bring_covariates():
         z = rng.normal(size=10)
         return {"y": rng.normal(z, 0.01), "z": z}
 
-    result = study(lambda d: np.abs(d["y"] - d["z"]).max(), model, generate=generate, runs=30,
-                   truth={"slope": 1}, methods=("acss", "oracle"))
+    result = study(
+        lambda d: np.abs(d["y"] - d["z"]).max(),
+        model,
+        generate=generate,
+        runs=30,
+        truth={"slope": 1},
+        methods=("acss", "oracle"),
+    )
     assert (np.abs(result.pvalues.mean() - 0.525) < 3 * 0.29 / np.sqrt(30)).all()
     assert (model["z"].get_value() == 1).all()
 
@@ -95,7 +103,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_pvalues(alone, tmp_path):
                 os._exit(1)
         return rng.poisson(3, 20)
 
-    options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         result = study(generate=generate, client=client)
     assert os.path.exists(marker)
@@ -180,8 +193,12 @@ def test_css_keeps_the_sufficient_statistic_and_gives_the_t_test():
 
     Z, rng = design(15, 3), np.random.default_rng(0)
     y = response("normal", Z @ [1, 1, 0.4], rng)
-    result = pm_acss.css(regression("normal", Z[:, :2], y), None, lambda y: y @ Z[:, 2],
-                         **{**FAST, "copies": 20_000, "vectorized": True})
+    result = pm_acss.css(
+        regression("normal", Z[:, :2], y),
+        None,
+        lambda y: y @ Z[:, 2],
+        **{**FAST, "copies": 20_000, "vectorized": True},
+    )
     np.testing.assert_allclose(result.copies @ Z[:, :2], np.tile(y @ Z[:, :2], (20_000, 1)))
     np.testing.assert_allclose((result.copies**2).sum(axis=1), y @ y)
     exact = stats.t.sf(sm.OLS(y, Z).fit().tvalues[2], 12)

@@ -80,6 +80,16 @@ def test_a_vectorized_statistic_gives_the_same_result():
     np.testing.assert_array_equal(fast.null_distribution, run(NORMAL, np.max).null_distribution)
 
 
+def test_a_statistic_that_mixes_the_batch_favours_no_data_set():
+    result = run(NORMAL, lambda y: (y / y.max()).max(axis=1), vectorized=True)
+    assert result.pvalue == run(NORMAL, np.max).pvalue
+
+
+def test_a_large_noise_warns():
+    with pytest.warns(pm_acss.AcssWarning, match="may not hold its level"):
+        run(NORMAL, np.max, noise=0.2)
+
+
 def test_a_mapping_may_name_a_variable_that_is_not_observed():
     with pm.Model() as model:
         pm.Poisson("y", pm.Exponential("rate", 1), shape=40)
@@ -181,13 +191,15 @@ def test_an_interrupt_stops_every_worker(monkeypatch):
     monkeypatch.setattr(RowSweepMoves, "run", interrupting)
     with pytest.raises(KeyboardInterrupt):
         run(NORMAL, np.max, copies=30_000, cores=2)
-    assert not [t for t in threading.enumerate() if t.name.startswith("pymc_acss")]
+    for worker in [t for t in threading.enumerate() if t.name.startswith("pymc_acss")]:
+        worker.join(10)  # the interrupt may have landed while this one was being started
+        assert not worker.is_alive()
     assert len(calls) < 100  # of 400
 
 
-def test_the_progress_bar_can_be_turned_off(capsys):
+def test_the_progress_bar_can_be_turned_off(capfd):
     pm_acss.test(POISSON, None, np.max, **FAST)
-    assert capsys.readouterr() == ("", "")
+    assert capfd.readouterr() == ("", "")
     pm_acss.test(POISSON, None, np.max, **{**FAST, "progressbar": True})
-    assert "Drawing copies" in "".join(capsys.readouterr())
+    assert "Drawing copies" in "".join(capfd.readouterr())
     assert pm_acss.test.__test__ is False

@@ -99,12 +99,13 @@ def penalty_concerns(target: Target) -> list[str]:
 
 def local_optimum_concerns(target: Target, x: Array, seed: int) -> list[str]:
     """A poor local optimum makes a true model look false."""
-    objective, count = target.objective, 12
+    objective, count = target.objective, 24
     if objective.convex:
         return []
     family, rng = objective.family, stream(seed, "restarts")
     errors = np.diag(target.information) ** -0.5 * np.sqrt(family.sample_size)
-    starts = target.theta + rng.uniform(-2, 2, (count, objective.size)) * errors
+    reach = np.geomspace(1, 8, count)[:, None] * errors
+    starts = target.theta + rng.uniform(-1, 1, (count, objective.size)) * reach
     data = np.broadcast_to(x, (count, len(x)))
     found = minimise(objective, data, np.zeros_like(starts), start=starts)
     losses = np.where(found.is_ssosp, objective.loss(found.theta, data), np.inf)

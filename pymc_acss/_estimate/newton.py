@@ -24,6 +24,7 @@ class Solution(NamedTuple):
     theta: Array
     is_ssosp: Array
     last_step: Array
+    handover: Array  # where w came in; up to there the path is the same for every w
 
 
 def log_determinant(hessians: Array) -> Array:
@@ -120,11 +121,13 @@ def minimise(
 ) -> Solution:
     """Run the estimator on each row of `x` and `w`.
 
-    `start` is for searches that are not the estimator. `arrived` may end a run early, once a
+    `start` is for a `handover`, or for searches that are not the estimator.
+    `arrived` may end a run early, once a
     short Newton step lands on a known SSOSP.
     """
     count, d = len(x), objective.size
-    solution = Solution(np.zeros((count, d)), np.full(count, d == 0), np.zeros((count, d)))
+    blank = np.zeros((count, d))
+    solution = Solution(blank.copy(), np.full(count, d == 0), blank.copy(), blank)
     if not d:
         return solution
     theta, state = _start(objective, x) if start is None else (start, objective.expand(start, x))
@@ -141,14 +144,15 @@ def minimise(
         positive = np.isfinite(volume[rows])
         inverse = _inverse(state.hessian, positive)
         plain = np.einsum("bi,bij,bj->b", state.gradient, inverse, state.gradient)
-        perturbed[rows] |= positive & (plain < 1)
+        near = positive & (plain < 1) & ~perturbed[rows]
+        perturbed[rows[near]], solution.handover[rows[near]] = True, theta[near]
         tilt = w[rows] * perturbed[rows, None]
         step = -np.einsum("bij,bj->bi", inverse, state.gradient + tilt)
         decrement = -((state.gradient + tilt) * step).sum(axis=1)
         # On the way to a boundary the gradient also vanishes, but H never settles.
         settled = np.abs(volume[rows] - previous) < 0.01
         drifts[rows] = np.where(
-            ~settled & (decrement < 1e-6) & (positive | (decrement < 1e-12)), drifts[rows] + 1, 0
+            ~settled & (decrement < 1e-3) & (positive | (decrement < 1e-12)), drifts[rows] + 1, 0
         )
         done = positive & perturbed[rows] & settled & (decrement < 1e-8)
         if arrived is not None:

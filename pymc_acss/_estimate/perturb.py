@@ -91,7 +91,7 @@ def estimate_for(
         if solution.is_ssosp[0]:
             information = _simulated_information(objective, solution.theta[0], seed)[0]
             w = np.sqrt(noise) * np.linalg.cholesky(information) @ standard
-            solution = minimise(objective, x, w[None])
+            solution = minimise(objective, x, w[None], start=solution.handover)
     theta, family = solution.theta[0], objective.family
     whole = objective.embed(theta)
     point = family.parameters.point(whole)

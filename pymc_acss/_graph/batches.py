@@ -32,6 +32,11 @@ def flat(value: Array) -> Array:
     return value.reshape(*value.shape[:2], math.prod(value.shape[2:]))
 
 
+def expanded(value: Array, shape: tuple[int, ...]) -> Array:
+    """`np.broadcast_to`, which is slow enough to matter when there is nothing to do."""
+    return value if value.shape == shape else np.broadcast_to(value, shape)
+
+
 def aligned(value: Array, ndim: int) -> Array:
     """With axes of length one put before the core, up to `ndim` core axes."""
     return value.reshape(value.shape[:2] + (1,) * (ndim + 2 - value.ndim) + value.shape[2:])

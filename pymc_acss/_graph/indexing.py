@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pymc_acss._base import Array
 from pymc_acss._compat import join_axis, reading_op
-from pymc_acss._graph.batches import Function, aligned, flat, lead, one_by_one
+from pymc_acss._graph.batches import Function, aligned, expanded, flat, lead, one_by_one
 
 
 def numbered(shape: tuple[int, ...]) -> Array:
@@ -43,7 +43,7 @@ def gather(node: Any, examples: list[Any], constant: list[bool]) -> Function:
     if np.array_equal(where.ravel(), start + np.arange(where.size)):
         span = slice(start, start + where.size)
         return lambda x, *_: flat(x)[:, :, span].reshape(x.shape[:2] + where.shape)
-    return lambda x, *_: np.take(flat(x), where, axis=2)
+    return lambda x, *_: flat(x).take(where, axis=2)
 
 
 def scatter(node: Any, examples: list[Any], constant: list[bool]) -> Function:
@@ -56,8 +56,9 @@ def scatter(node: Any, examples: list[Any], constant: list[bool]) -> Function:
     def run(x: Array, y: Array, *indices: Any) -> Array:
         where = _positions(reader, shape, indices) if fixed is None else fixed
         batch = lead(x, y, where)
-        out = np.array(np.broadcast_to(flat(x), (*batch, size)), dtype=np.result_type(x, y))
-        y = flat(np.broadcast_to(aligned(y, where.ndim - 2), batch + where.shape[2:]))
+        out = np.empty((*batch, size), dtype=np.promote_types(x.dtype, y.dtype))
+        out[...] = flat(x)
+        y = flat(expanded(aligned(y, where.ndim - 2), batch + where.shape[2:]))
         if replace and fixed is not None:
             out[:, :, fixed.ravel()] = y
         elif replace:
@@ -88,12 +89,12 @@ def dimshuffle(node: Any, examples: list[Any], constant: list[bool]) -> Function
 
 def alloc(node: Any, examples: list[Any], constant: list[bool]) -> Function:
     shape = tuple(int(length.item()) for length in examples[1:])
-    return lambda x, *_: np.broadcast_to(aligned(x, len(shape)), x.shape[:2] + shape)
+    return lambda x, *_: expanded(aligned(x, len(shape)), x.shape[:2] + shape)
 
 
 def _same_lead(values: tuple[Array, ...]) -> list[Array]:
     batch = lead(*values)
-    return [np.broadcast_to(value, batch + value.shape[2:]) for value in values]
+    return [expanded(value, batch + value.shape[2:]) for value in values]
 
 
 def join(node: Any, examples: list[Any], constant: list[bool]) -> Function:

@@ -67,7 +67,6 @@ def inverse(node: Any, examples: list[Any], constant: list[bool]) -> Function:
 
 def solve_triangular(a: Array, b: Array, lower: bool = True, unit: bool = False) -> Array:
     order = a.shape[-1]
-    shape = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]) + b.shape[-2:]
     if order > _SMALL and _shared(a):
         sides = np.ascontiguousarray(b.mT, dtype=float)
         solved = blas.dtrsm(
@@ -75,6 +74,7 @@ def solve_triangular(a: Array, b: Array, lower: bool = True, unit: bool = False)
         )
         return solved.T.reshape(sides.shape).mT
     if order > _SMALL:
+        shape = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]) + b.shape[-2:]
         a, b = np.broadcast_to(a, shape[:-2] + a.shape[-2:]), np.broadcast_to(b, shape)
         out = np.empty(shape)
         for index in np.ndindex(shape[:-2]):
@@ -89,7 +89,7 @@ def solve_triangular(a: Array, b: Array, lower: bool = True, unit: bool = False)
         for j, row in rows.items():
             rest = rest - a[..., i, j, None] * row
         rows[i] = rest if unit else rest / a[..., i, i, None]
-    return np.stack([rows[i] for i in range(order)], axis=-2)
+    return np.concatenate([rows[i][..., None, :] for i in range(order)], axis=-2)
 
 
 def solve(node: Any, examples: list[Any], constant: list[bool]) -> Function:

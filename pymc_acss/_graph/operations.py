@@ -12,7 +12,7 @@ from scipy import special
 
 from pymc_acss._base import Array, Rng
 from pymc_acss._graph import indexing, linalg
-from pymc_acss._graph.batches import Function, aligned, lead, one_by_one
+from pymc_acss._graph.batches import Function, aligned, expanded, lead, one_by_one
 from pymc_acss._graph.elementwise import numpy_function, widened
 from pymc_acss._graph.precision import invert
 
@@ -68,7 +68,7 @@ def leaves_unchanged(node: Any) -> bool:
 def _elemwise(node: Any, examples: list[Any], constant: list[bool]) -> Function:
     if op_name(node.op) == "Second":
         shape = np.broadcast_shapes(*(example.shape[2:] for example in examples))
-        return lambda _, value: np.broadcast_to(value, value.shape[:2] + shape)
+        return lambda _, value: expanded(value, value.shape[:2] + shape)
     function = numpy_function(node.op.scalar_op)
     exact = [example.dtype.kind != "f" for example in examples]
     if op_name(node.op) == "Switch":
@@ -151,7 +151,7 @@ def _categorical(rng: Rng, p: Array, size: tuple[int, ...]) -> Array:
 def random_variable(op: Any) -> Function:
     # A user's own function may not broadcast, so it gets one draw's arguments at a time.
     looped = "CustomDist" in type(op).__name__ or hasattr(op, "_random_fn")
-    draw = _categorical if type(op).__name__ == "CategoricalRV" else op.rng_fn
+    draw: Function = _categorical if type(op).__name__ == "CategoricalRV" else op.rng_fn
 
     def run(_: Any, size: Array | None, *rest: Any) -> list[Any]:
         *params, draws = rest

@@ -260,7 +260,8 @@ def _scan(op: Any) -> tuple[Function, bool]:
     """The function of a `Scan`, and whether it takes `draws` as a last argument."""
     if op.info.as_while:
         raise NotImplementedError("it holds a loop of no fixed length")
-    random, recorded = _is_random(op.inner_outputs), []
+    random = _is_random(op.inner_outputs)
+    recorded: list[Tape] = []
 
     def body(values: list[Any], draws: Draws | None) -> list[Array]:
         if not recorded:

@@ -47,6 +47,7 @@ class _Recorder:
     def __init__(self, copies: Copies) -> None:
         x = copies.problem.x
         self._order = np.unique(np.linspace(0, len(x) - 1, _POINTS_IN_A_PLOT).round().astype(int))
+        self._numbers: list[Array] = []
         self._quantiles: list[Array] = []
         self._frequencies: list[Array] = []
         self._edges = None
@@ -56,8 +57,9 @@ class _Recorder:
             self._edges = np.arange(low, high + width + 1, width)
 
     def __call__(self, sample: Sample) -> Array:
-        if not self._quantiles:
-            self._observed, self._fitted = np.array(sample.residuals[0]), np.array(sample.fitted)
+        self._numbers.append(sample._numbers)
+        for row in np.flatnonzero(sample._numbers == 0):
+            self._observed, self._fitted = np.array(sample.residuals[row]), np.array(sample.fitted)
         self._quantiles.append(np.sort(sample.residuals, axis=1)[:, self._order])
         if self._edges is not None:
             below = np.array([np.searchsorted(row, self._edges) for row in np.sort(sample._x)])
@@ -65,13 +67,14 @@ class _Recorder:
         return np.zeros(len(sample._x))
 
     def residuals(self, varied: bool) -> Residuals:
+        order = np.concatenate(self._numbers).argsort()
         return Residuals(
             self._observed,
             self._fitted if varied else None,
             (self._order + 0.5) / len(self._observed),
-            np.vstack(self._quantiles),
+            np.vstack(self._quantiles)[order],
             self._edges,
-            np.vstack(self._frequencies) if self._frequencies else None,
+            np.vstack(self._frequencies)[order] if self._frequencies else None,
         )
 
 
@@ -97,7 +100,7 @@ def check_copies(
     copies: Copies, statistics: list[Statistic] | None, alternative: str
 ) -> CheckResult:
     statistics, recorder = statistics or suited_to(copies.fit), _Recorder(copies)
-    values = replace(copies, observed=None).values([*statistics, Statistic(recorder, "plots")])[:-1]
+    values = copies.values([*statistics, Statistic(recorder, "plots")])[:-1]
     drawn, names = copies.diagnostics.sampler != "none", [one.name for one in statistics]
     fixed = np.array([drawn and pvalues.is_fixed(row, copies.gradients) for row in values])
     raw, adjusted = np.full((2, len(values)), np.nan)

@@ -71,7 +71,8 @@ def closed_test(
     if settings.alternative != "greater":
         raise ValueError("alternative does not apply: each hypothesis is two-sided. Leave it out.")
     settings.require_level(alpha, "alpha")
-    problem, quiet, concerns = read_problem(model, data), replace(settings, progressbar=False), {}
+    problem, quiet = read_problem(model, data), replace(settings, progressbar=False)
+    concerns: dict[str, str] = {}
     with numerics():
         objective = problem.null.objective(settings.penalty)
     elements = [find_element(problem.null, objective, label) for label in hypotheses]

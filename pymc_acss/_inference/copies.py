@@ -40,17 +40,14 @@ class Copies:
     null: str
     diagnostics: Diagnostics
     kernel: Kernel | None = None
-    observed: Array | None = None  # the statistics on the data, if they are already known
     concerns: list[str] = field(default_factory=list)
 
     def values(self, statistics: Sequence[Statistic]) -> Array:
         """A row for each statistic: its value on the data, then on each copy."""
-        observed = self.observed
-        if observed is None:
-            observed = evaluate(statistics, self.fit, self.problem.x[None], self.seed, "the data")
         if self.diagnostics.sampler == "none":
+            observed = evaluate(statistics, self.fit, self.problem.x, self.x[:0], self.seed)
             return np.repeat(observed, len(self.x) + 1, axis=1)
-        return np.hstack([observed, evaluate(statistics, self.fit, self.x, self.seed, "a copy")])
+        return evaluate(statistics, self.fit, self.problem.x, self.x, self.seed)
 
     def pvalue(self, statistic: Statistic, alternative: str) -> float:
         return float(pvalues.all_pvalues(self.values([statistic])[0], alternative)[0])
@@ -62,6 +59,14 @@ class Copies:
         with numerics():
             both = [self.kernel.target.whitened_gradient(x) for x in (self.problem.x[None], self.x)]
         return np.vstack(both)
+
+    def concerns_with(self, statistic: Statistic, values: Array) -> list[str]:
+        if self.diagnostics.sampler == "none" or not pvalues.is_fixed(values, self.gradients):
+            return []
+        return [
+            f"Conditioning on the estimate has all but fixed {statistic.name}, so this p says "
+            "nothing of the fit. Choose a statistic that the model's parameters do not fit."
+        ]
 
     def concerns_at(self, pvalue: float) -> list[str]:
         if self.kernel is None or pvalue > _SUSPICIOUS_P:
@@ -87,20 +92,10 @@ def acss_copies(
         estimate = estimate_for(problem, objective, options.noise, options.sigma, seed)
     fit = Fit(problem, objective.family, estimate._theta, seed)
     concerns, target = diagnose.size_concerns(objective), estimate._target
-    observed = evaluate(statistics, fit, x[None], seed, "the data") if statistics else None
-    unmoved = Diagnostics("none", "none", 0, 0.0, 1.0)
-    copies = Copies(
-        problem,
-        fit,
-        estimate,
-        np.broadcast_to(x, (count, len(x))),
-        seed,
-        "aCSS",
-        objective.null,
-        unmoved,
-        None,
-        observed,
-    )
+    if statistics:
+        evaluate(statistics, fit, x, np.empty((0, len(x))), seed)
+    unmoved, same = Diagnostics("none", "none", 0, 0.0, 1.0), np.broadcast_to(x, (count, len(x)))
+    copies = Copies(problem, fit, estimate, same, seed, "aCSS", objective.null, unmoved)
     if target is None:
         return replace(copies, concerns=[str(estimate.cause), *concerns])
     with numerics():
@@ -150,7 +145,7 @@ def _groups(
     with numerics():
         states, stats = run_chains(copies.kernel, x, stream(copies.seed, "chains"))
     posterior = group(states, ("chain", "draw"))
-    values = evaluate([statistic], copies.fit, states.reshape(-1, len(x)), copies.seed, "a chain")
+    values = evaluate([statistic], copies.fit, x, states.reshape(-1, len(x)), copies.seed)[0, 1:]
     posterior[name] = (("chain", "draw"), values.reshape(states.shape[:2]))
     sample_stats = xr.Dataset(
         {key: (("chain", "draw"), value) for key, value in stats.items()},
@@ -170,12 +165,7 @@ def chains_of(copies: Copies, statistic: Statistic, unpacked: dict[str, Array] |
 def result_of(copies: Copies, statistic: Statistic, alternative: str) -> AcssResult:
     values = copies.values([statistic])[0]
     pvalue = float(pvalues.all_pvalues(values, alternative)[0])
-    concerns = list(copies.concerns_at(pvalue))
-    if copies.diagnostics.sampler != "none" and pvalues.is_fixed(values, copies.gradients):
-        concerns.append(
-            f"Conditioning on the estimate has all but fixed {statistic.name}, so this p says "
-            "nothing of the fit. Choose a statistic that the model's parameters do not fit."
-        )
+    concerns = copies.concerns_at(pvalue) + copies.concerns_with(statistic, values)
     for message in concerns:
         warn(message)
     problem = copies.problem

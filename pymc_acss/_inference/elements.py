@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from pymc_acss._base import Array, UnsupportedModelError, quoted
-from pymc_acss._model.family import unit_diagonal
+from pymc_acss._model.family import rank, unit_diagonal
 from pymc_acss._model.null import NullModel
 from pymc_acss._model.objective import Objective
 from pymc_acss._model.parameters import Parameters
@@ -93,6 +93,13 @@ def find_element(null: NullModel, objective: Objective, label: Any) -> Element:
         raise UnsupportedModelError(
             f"{label!r} cannot be fixed on its own, because its constraint ties it to other "
             "values. Write the model with that quantity as a free variable of its own."
+        )
+    information = objective.family.information
+    without = np.delete(np.delete(information, span.start + entry, 0), span.start + entry, 1)
+    if rank(without) == rank(information):
+        raise UnsupportedModelError(
+            f"The likelihood does not identify {label!r}: other parameters, such as group effects, "
+            "can stand in for it. Marginalise those effects, or drop the redundant terms."
         )
     return Element(label, parameters, name, entry, span.start + entry)
 

@@ -16,6 +16,7 @@ from pymc_acss._inference.elements import find_element, score_statistic
 from pymc_acss._inference.options import read_options
 from pymc_acss._model.null import Problem, read_problem
 from pymc_acss._model.objective import Objective
+from pymc_acss._report.pvalues import all_pvalues
 from pymc_acss._report.result import Printed
 from pymc_acss._samplers import numerics, progress
 from pymc_acss.stats._catalogue import as_statistic
@@ -60,8 +61,12 @@ def _centre_and_error(problem: Problem, objective: Objective, index: int) -> tup
     return start + np.clip(solution.theta[0, index] - start, -2 * reach, 2 * reach), reach / 2
 
 
-def _end(accepts: Callable[[float], bool], guess: float) -> float:
-    """Where `accepts`, true at 0, turns false: bracketed from the guess, then bisected."""
+def _end(test: Callable[[float], bool], start: float, unit: float, guess: float) -> float:
+    """How many units from `start` the test turns false: bracketed from a guess, then bisected."""
+
+    def accepts(distance: float) -> bool:
+        return test(start + distance * unit)
+
     inside, outside, step = 0.0, guess, 0.3
     while accepts(outside):
         inside, outside, step = outside, outside + step, 2 * step
@@ -113,9 +118,11 @@ def confidence_interval(
         @cache
         def accepts(value: float) -> bool:
             copies = acss_copies(problem, quiet, objective=objective.fixing({element.index: value}))
-            accepted = copies.pvalue(statistic, settings.alternative) > 1 - level + 1e-12
-            if accepted and copies.concerns:
-                concerns[copies.concerns[0][:20]] = (value, copies.concerns[0])
+            values = copies.values([statistic])[0]
+            accepted = all_pvalues(values, settings.alternative)[0] > 1 - level + 1e-12
+            for message in copies.concerns + copies.concerns_with(statistic, values):
+                if accepted:
+                    concerns[message[:20]] = (value, message)
             return accepted
 
         tries = (centre + error * step for step in (0, 1, -1, 2, -2, 4, -4, 8, -8, 16, -16))
@@ -126,9 +133,7 @@ def confidence_interval(
             )
         ends = []
         for sign in (-1, 1):
-            distance = _end(
-                lambda t, s=sign: accepts(start + s * t * error), special.ndtri((1 + level) / 2)
-            )  # type: ignore[misc]
+            distance = _end(accepts, start, sign * error, special.ndtri((1 + level) / 2))
             ends.append(element.natural(start + sign * distance * error))
             advance(1)
     for value, message in concerns.values():

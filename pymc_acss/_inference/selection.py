@@ -60,8 +60,8 @@ def compare(null: Any, alternative: Any, data: Any = None, **options: Any) -> Ac
     def ratio(sample: Sample) -> Array:
         with numerics():
             gain = _highest_logp(large, sample._x[:, entries]) - _highest_logp(small, sample._x)
-        # Rounded, so that fits that end on the same boundary tie.
-        return np.where(np.isnan(gain), -np.inf, 2 * gain).round(4)
+        # Fits that end on the same boundary differ by rounding alone, and must tie.
+        return np.where(np.isnan(gain), -np.inf, np.where(np.abs(gain) < 1e-3, 0.0, 2 * gain))
 
     statistic = Statistic(ratio, "2 log likelihood ratio")
     return result_of(acss_copies(problem, settings, [statistic]), statistic, "greater")

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from pymc_acss._base import Array
+from pymc_acss._base import Array, UnsupportedModelError
 from pymc_acss._graph.analysis import broadcast_positions, input_positions
 from pymc_acss._model.likelihood import Likelihood
+
+_MOST_ATOMS = 8
 
 
 def atoms(likelihood: Likelihood, theta: Array, pool: Array) -> tuple[list[Array], bool]:
@@ -28,11 +30,18 @@ def atoms(likelihood: Likelihood, theta: Array, pool: Array) -> tuple[list[Array
                     found[-1][where] = np.broadcast_to(value, shape).ravel()
         ordered = np.sort(pool[:, variable.span], axis=0)
         ties = np.where(ordered[1:] == ordered[:-1], ordered[1:], np.nan)
-        if not np.isnan(ties).all():
+        for _ in range(_MOST_ATOMS + 1):
+            if np.isnan(ties).all():
+                break
             tied = True
-            for extreme in (np.fmin, np.fmax):
-                found.append(np.full(likelihood.size, np.nan))
-                found[-1][variable.span] = extreme.reduce(ties, axis=0)
+            found.append(np.full(likelihood.size, np.nan))
+            found[-1][variable.span] = least = np.fmin.reduce(ties, axis=0)
+            ties = np.where(ties == least, np.nan, ties)
+        else:
+            raise UnsupportedModelError(
+                f"{variable.name!r} takes values on a grid that is not the whole numbers. "
+                "Rescale the data to counts, and use a discrete likelihood."
+            )
     distinct: list[Array] = []
     for values in found:
         known = np.any([np.isnan(values), *(values == other for other in distinct)], axis=0)

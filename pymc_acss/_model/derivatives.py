@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_acss._base import Array, Tensor
+from pymc_acss._graph.batches import expanded
 from pymc_acss._graph.tape import Tape
 
 _CHUNK = 2**16  # entries in the largest array of a call: small enough to stay in cache
@@ -127,9 +128,9 @@ class GraphDerivatives:
             count = max(len(theta), len(x))
             value, score, hessian = run(theta=theta[:, None], x=x[:, None])
             return Expansion(
-                np.broadcast_to(value[:, 0], count),
-                np.broadcast_to(score[:, 0], (count, d)),
-                np.broadcast_to(hessian, (count, d, d)),
+                expanded(value[:, 0], (count,)),
+                expanded(score[:, 0], (count, d)),
+                expanded(hessian, (count, d, d)),
             )
 
         return in_chunks(chunk, self._width * d, theta, x)
@@ -151,7 +152,7 @@ class GraphDerivatives:
             value, slopes, curvature = run(x=x[:, None])
             hessian = np.empty((len(x), d, d))
             hessian[:, rows, columns] = hessian[:, columns, rows] = curvature
-            slopes = np.broadcast_to(slopes, (len(x), len(rows)))
+            slopes = expanded(slopes, (len(x), len(rows)))
             return Expansion(value[:, 0], slopes[:, rows == columns], hessian)
 
         return in_chunks(chunk, self._forward_width * len(rows), x)
@@ -161,7 +162,7 @@ class GraphDerivatives:
 
         def evaluate(x: Array) -> list[Array]:
             terms, slopes = run(x=x[:, None])
-            slopes = np.broadcast_to(slopes, (len(x), d, self._count))
+            slopes = expanded(slopes, (len(x), d, self._count))
             return [terms[:, 0], *slopes.swapaxes(0, 1)]
 
         return RowScores(evaluate, np.broadcast_to(np.eye(d), (self._count, d, d)))

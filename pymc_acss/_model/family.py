@@ -8,7 +8,8 @@ from pymc_acss._base import Array, Rng, UnsupportedModelError
 from pymc_acss._model import limits
 from pymc_acss._model.data import position
 from pymc_acss._model.likelihood import Likelihood
-from pymc_acss._model.proposals import LocalProposals, has_fixed_sum, is_custom
+from pymc_acss._model.observed import Observed, is_custom
+from pymc_acss._model.proposals import LocalProposals, has_fixed_sum
 from pymc_acss._model.rows import confirmed, rows_in_graph
 from pymc_acss._model.simulate import simulate
 from pymc_acss._model.smoothness import SmoothnessCheck
@@ -18,6 +19,13 @@ FLAT = 1e-12  # an eigenvalue of a matrix with unit diagonal below this counts a
 
 class NoSimulationError(Exception):
     """The model gives no usable data at any starting value."""
+
+
+class WrongKindError(Exception):
+    """The draws show that a variable taken for continuous is discrete, or the reverse."""
+
+    def __init__(self, variable: Observed) -> None:
+        self.variable = variable
 
 
 def unit_diagonal(matrices: Array) -> tuple[Array, Array]:
@@ -47,6 +55,7 @@ class Family:
             jitter = jitter / -4
         else:
             raise NoSimulationError
+        self._check_kinds(pool)
         rows = confirmed(likelihood, self.rows, self.probe, pool, rng)
         if rows is not self.rows:
             self.rows = rows
@@ -111,6 +120,14 @@ class Family:
             flat[far] = ~(change < 5 * self.likelihood.size)
         return flat
 
+    def _check_kinds(self, pool: Array) -> None:
+        for variable in self.likelihood.variables:
+            values = pool[:, variable.span]
+            whole = bool((values == np.round(values)).all() and np.abs(values).max() < 1e12)
+            in_doubt = variable.rv.dtype.startswith("float") and variable.kind != "CensoredRV"
+            if in_doubt and self.likelihood.drawable and whole != variable.discrete:
+                raise WrongKindError(variable)
+
     def _refuse_unusable_rows(self) -> None:
         if self.has_short_rows:
             return
@@ -125,7 +142,7 @@ class Family:
     def _refuse_inconsistent_logp(self, rng: Rng) -> None:
         """The score of a normalised density has mean zero, on draws and after moves from them."""
         likelihood = self.likelihood
-        custom = [variable.name for variable in likelihood.variables if is_custom(variable)]
+        custom = [variable.name for variable in likelihood.variables if is_custom(variable.rv)]
         name = custom[0] if custom else likelihood.variables[0].name
         for x in (self.pool, self._wander(self.pool, rng)) if custom else (self.pool,):
             _, score, hessian = likelihood.expand(self.probe[None], x)
@@ -135,7 +152,8 @@ class Family:
                 raise UnsupportedModelError(
                     f"The logp of {name!r} is not the normalised density of its draws. "
                     "Include every term that depends on the parameters, return -inf outside the "
-                    "support, and write censoring with pm.Censored."
+                    "support, and write censoring with pm.Censored. With no `random` function, "
+                    "data that are all whole numbers are read as counts."
                 )
 
     def _wander(self, x: Array, rng: Rng) -> Array:

@@ -19,7 +19,7 @@ from pymc_acss._graph.analysis import (
     rearrangement,
     reduced_positions,
 )
-from pymc_acss._graph.batches import flat
+from pymc_acss._graph.batches import expanded, flat
 from pymc_acss._graph.tape import Tape
 from pymc_acss._model.derivatives import Expansion, Guarded, RowScores, gradient, in_chunks
 
@@ -155,7 +155,7 @@ class IndexedDerivatives:
         ]
 
     def _weighted(self, weights: Array, matrix: Array) -> Array:
-        weights = np.broadcast_to(weights, (len(weights), self._count))
+        weights = self._full(weights)
         return weights.sum(axis=1, keepdims=True) * matrix if len(matrix) == 1 else weights @ matrix
 
     def expand(self, theta: Array, x: Array) -> Expansion:
@@ -178,10 +178,10 @@ class IndexedDerivatives:
             hessian[:, a.columns[:, None], b.columns] += block
             if i != j:
                 hessian[:, b.columns[:, None], a.columns] += block.mT
-        return Expansion(np.broadcast_to(self._full(terms).sum(axis=1), count), score, hessian)
+        return Expansion(expanded(self._full(terms).sum(axis=1), (count,)), score, hessian)
 
     def _full(self, values: Array) -> Array:
-        return np.broadcast_to(values, (len(values), self._count))
+        return expanded(values, (len(values), self._count))
 
     def row_scores(self, theta: Array) -> RowScores:
         run = Guarded(self._first, **self._constant_inputs(), **self._predictor_inputs(theta[None]))

@@ -13,6 +13,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.utils import MethodNotDefined
 
 from pymc_acss._base import Array, Rng, Tensor, UnsupportedModelError
+from pymc_acss._graph.batches import expanded
 from pymc_acss._graph.operations import Draws
 from pymc_acss._graph.precision import gaussian_logp
 from pymc_acss._graph.rewrite import stabilised
@@ -43,12 +44,14 @@ def reading(name: str) -> Iterator[None]:
 
 
 def _logp_of(variable: Observed) -> Callable[..., Tensor]:
-    if type(variable.rv.owner.op).__name__ != "MvNormalRV" or len(variable.rv_shape) > 1:
+    if variable.kind != "MvNormalRV" or len(variable.rv_shape) > 1:
         return pm.logp
-    (size,) = variable.rv_shape
-    return lambda rv, value, warn_rvs: gaussian_logp(
-        value, *rv.owner.op.dist_params(rv.owner), size
-    )
+
+    def logp(rv: Tensor, value: Tensor, warn_rvs: bool) -> Tensor:
+        mean, covariance = rv.owner.op.dist_params(rv.owner)
+        return gaussian_logp(value, mean, covariance, variable.rv_shape[0])
+
+    return logp
 
 
 class Likelihood:
@@ -130,7 +133,7 @@ class Likelihood:
         """For each variable, the log density of each of its rows."""
         count = max(len(theta), len(x))
         terms = [tape(theta=theta[:, None], x=x[:, None])[0][:, 0] for tape in self.tapes]
-        return [np.broadcast_to(t, (count, t.shape[1])) for t in terms]
+        return [expanded(t, (count, t.shape[1])) for t in terms]
 
     def logp(self, theta: Array, x: Array) -> Array:
         return np.sum([terms.sum(axis=1) for terms in self.terms(theta, x)], axis=0)
@@ -194,6 +197,26 @@ class Likelihood:
     def _score_slopes(self) -> Tape:
         v = self.parameters.theta.type()
         return self._data_gradient_tape(directional(self._total, self.parameters.theta, v, ()), v=v)
+
+    @cached_property
+    def squared_score(self) -> Tape:
+        """logp, then ½ sᵀ A s + bᵀ s for the score s. Takes `A` and `b`."""
+        inputs, value = self._squared_score_graph
+        return Tape(inputs, [self._total, value])
+
+    @cached_property
+    def squared_score_slopes(self) -> Tape:
+        """The same, with the gradient in x in place of the value."""
+        inputs, value = self._squared_score_graph
+        with reading(self.variables[0].name):
+            return Tape(inputs, [self._total, gradient(value, self.x)])
+
+    @cached_property
+    def _squared_score_graph(self) -> tuple[dict[str, tuple[Tensor, Array]], Tensor]:
+        d, score = self.parameters.size, gradient(self._total, self.parameters.theta)
+        matrix, vector = pt.tensor(shape=(d, d), dtype="float64"), score.type()
+        inputs = self.inputs | {"A": (matrix, np.eye(d)), "b": (vector, np.ones(d))}
+        return inputs, (score * (0.5 * pt.dot(matrix, score) + vector)).sum()
 
     @cached_property
     def _hessian_slopes(self) -> Tape:

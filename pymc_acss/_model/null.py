@@ -3,18 +3,21 @@
 import hashlib
 import weakref
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_acss._base import Array, Tensor, UnsupportedModelError, quoted
 from pymc_acss._model import limits, refusals
-from pymc_acss._model.family import Family, NoSimulationError, rank
+from pymc_acss._model.data import check_values
+from pymc_acss._model.family import Family, NoSimulationError, WrongKindError, rank
+from pymc_acss._model.leaks import LeakCheck
 from pymc_acss._model.likelihood import Likelihood, reading
 from pymc_acss._model.objective import Objective, Penalty, same_matrices
 from pymc_acss._model.observed import (
@@ -43,7 +46,8 @@ class NullModel:
             name: values for name, values in model.coords.items() if values is not None
         }
         rvs = [variable.rv for variable in variables]
-        direct = refusals.parents(model, [v for rv in rvs for v in rv.owner.inputs])
+        inputs = [v for rv in rvs for v in rv.owner.inputs]
+        direct = refusals.parents(model, inputs)
         if lost := [rv.name for rv in direct if rv in model.observed_RVs and rv not in rvs]:
             raise UnsupportedModelError(
                 f"{lost[0]!r} has missing values, and another observed variable depends on it. "
@@ -63,17 +67,32 @@ class NullModel:
         ]
         self._frozen = frozen_data(rvs + self._potentials)
         self.family = self._family(self._used)
+        covariates = refusals.fixed_arrays(inputs, model.basic_RVs)
+        self._leaks = LeakCheck(self.family, [array for _, array in covariates])
 
     def _family(self, free: list[Latent]) -> Family:
         likelihood = Likelihood(self.variables, Parameters(self._latents, free, self._frozen))
         try:
             return Family(likelihood)
+        except WrongKindError as error:
+            wrong = error.variable
+            self.variables = [
+                replace(v, discrete=not v.discrete) if v is wrong else v for v in self.variables
+            ]
+            return self._family(free)
         except NoSimulationError:
             refusals.refuse_covariates(self.variables, [v.rv for v in self._latents], np.isinf)
             raise UnsupportedModelError(
                 f"The law of {quoted(v.name for v in self.variables)} is not valid at the "
                 "parameters' starting values. Give them an `initval` at which it is."
             ) from None
+
+    def check_data(self, x: Array) -> None:
+        for variable in self.variables:
+            if variable.discrete and variable.origin is None:
+                check_values(variable.name, x[variable.span].reshape(variable.shape), True)
+        self.family.check_support(x)
+        self._leaks.run(x)
 
     def objective(self, penalty: PenaltyOption) -> Objective:
         if callable(penalty):
@@ -192,7 +211,7 @@ def _fingerprint(model: pm.Model, variables: list[Observed]) -> tuple[Any, ...]:
         if shared not in responses:
             digest.update(value.tobytes())
     for variable in variables:
-        digest.update(repr((variable.name, variable.rv_shape)).encode())
+        digest.update(repr((variable.name, variable.rv_shape, variable.discrete)).encode())
         digest.update(b"" if variable.kept is None else variable.kept.tobytes())
     for value in model.rvs_to_initial_values.values():
         digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
@@ -210,6 +229,8 @@ def read_problem(model: Any, data: Any) -> Problem:
         if key not in cache:
             if len(cache) >= _CACHED_PER_MODEL:
                 del cache[next(iter(cache))]
-            cache[key] = NullModel(model, variables)
-        cache[key].family.check_support(x)
+            # Recording where each node was made takes a quarter of the time to build a graph.
+            with pytensor.config.change_flags(traceback__limit=0):
+                cache[key] = NullModel(model, variables)
+        cache[key].check_data(x)
     return Problem(cache[key], x, isinstance(data, Mapping) or len(variables) > 1)

@@ -120,9 +120,7 @@ class Objective:
         family, likelihood = self.family, self.likelihood
         if not family.parameters.size:
             return True
-        if any(
-            type(v.rv.owner.op).__name__ not in _EXPONENTIAL_FAMILIES for v in likelihood.variables
-        ):
+        if any(v.kind not in _EXPONENTIAL_FAMILIES for v in likelihood.variables):
             return False
         x = np.vstack([family.pool[:8], np.zeros(likelihood.size), np.ones(likelihood.size)])
         value, _, hessians = likelihood.expand(family.probe[None], x)

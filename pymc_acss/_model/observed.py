@@ -29,10 +29,11 @@ class Observed:
     origin: Array | None  # the user's own index of each entry, if rows are missing
     span: slice
     dims: tuple[str | None, ...]
+    discrete: bool
 
     @property
-    def discrete(self) -> bool:
-        return not self.rv.dtype.startswith("float")
+    def kind(self) -> str:
+        return type(self.rv.owner.op).__name__
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -128,6 +129,19 @@ def _given_values(name: str, source: _Source, data: Any) -> Array:
     return values
 
 
+def is_custom(rv: Tensor) -> bool:
+    """Whether a user wrote this variable's logp."""
+    return any("CustomDistRV" in kind.__name__ for kind in type(rv.owner.op).__mro__)
+
+
+def _is_discrete(rv: Tensor, values: Array) -> bool:
+    """A first guess: counts often have a float dtype, and draws from the model may correct it."""
+    if op_name(rv.owner.op) == "CensoredRV":
+        return _is_discrete(rv.owner.inputs[0], values)
+    whole = not (np.abs(values - np.round(values)) > 0).any() and not (np.abs(values) > 1e15).any()
+    return not rv.dtype.startswith("float") or (is_custom(rv) and whole)
+
+
 def _kept_rows(name: str, rv: Tensor, values: Array) -> Array | None:
     missing = np.isnan(values)
     if not missing.any():
@@ -178,7 +192,8 @@ def read_data(model: pm.Model, data: Any) -> tuple[list[Observed], Array]:
         if source.present is not None:
             whole = np.full(source.present.shape, np.nan)
             whole[source.present] = values.ravel()
-        check_values(name, whole, not source.rv.dtype.startswith("float"))
+        discrete = _is_discrete(source.rv, values)
+        check_values(name, whole, discrete)
         kept, shape = _kept_rows(name, source.rv, values), values.shape
         if kept is not None:
             entries = np.arange(values.size).reshape(shape)[kept].ravel()
@@ -186,6 +201,6 @@ def read_data(model: pm.Model, data: Any) -> tuple[list[Observed], Array]:
             values = values[kept]
         dims = tuple(model.named_vars_to_dims.get(name, ()))
         span = slice(start, start := start + values.size)
-        variables.append(Observed(name, source.rv, shape, kept, origin, span, dims))
+        variables.append(Observed(name, source.rv, shape, kept, origin, span, dims, discrete))
         pieces.append(values.ravel())
     return variables, np.concatenate(pieces)

@@ -8,7 +8,7 @@ from scipy import special
 from pymc_acss._base import Array, Rng
 from pymc_acss._model.atoms import atoms
 from pymc_acss._model.likelihood import Likelihood
-from pymc_acss._model.observed import Observed
+from pymc_acss._model.observed import is_custom
 from pymc_acss._model.rows import Rows
 
 # From rows and a uniform on (-1, 1) for each: new rows, and the log Hastings ratio.
@@ -121,11 +121,6 @@ def _vector(pool: Array, scale: Array, discrete: bool) -> Proposal:
     return propose
 
 
-def is_custom(variable: Observed) -> bool:
-    """Whether a user wrote this variable's logp."""
-    return any("CustomDistRV" in kind.__name__ for kind in type(variable.rv.owner.op).__mro__)
-
-
 def _proposal(
     likelihood: Likelihood, index: int, theta: Array, pool: Array, jumps: Jumps
 ) -> Proposal:
@@ -147,7 +142,7 @@ def _proposal(
     outside = with_values(np.array([[-edge], [1 + edge]]))
     below, above = ~np.isfinite(likelihood.terms(theta[None], outside)[index]).any(axis=1)
     # A hand-written logp often leaves its lower bound to the function that draws.
-    near_zero = is_custom(variable) and values.min() < 0.1 * values.std()
+    near_zero = is_custom(variable.rv) and values.min() < 0.1 * values.std()
     positive = bool(values.min() >= 0 and (below or near_zero))
     unit = bool(positive and above and values.max() <= 1)
     if variable.discrete:

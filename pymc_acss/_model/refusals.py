@@ -51,7 +51,7 @@ def refuse_discrete(parameters: list[Tensor]) -> None:
             )
 
 
-def _arrays(outputs: list[Tensor], blockers: list[Tensor]) -> list[tuple[Tensor, Array]]:
+def fixed_arrays(outputs: list[Tensor], blockers: list[Tensor]) -> list[tuple[Tensor, Array]]:
     roots = [v for v in ancestors(outputs, blockers) if v.owner is None and hasattr(v, "dtype")]
     return [(v, np.asarray(v.get_value() if hasattr(v, "get_value") else v.data)) for v in roots]
 
@@ -61,7 +61,7 @@ def refuse_potentials(model: pm.Model, variables: list[Observed], sizes: dict[st
     data = {v.rv for v in variables} | set(model.observed_RVs)
     for potential in model.potentials:
         used = parents(model, [potential])
-        largest = max((np.unique(a).size for _, a in _arrays([potential], used)), default=0)
+        largest = max((np.unique(a).size for _, a in fixed_arrays([potential], used)), default=0)
         if data.intersection(used):
             cause = f"depends on the data {quoted(rv.name for rv in used if rv in data)}"
         elif largest > max(2, sum(sizes.get(rv.name, 1) for rv in used)) or _holds_data(
@@ -79,7 +79,7 @@ def refuse_potentials(model: pm.Model, variables: list[Observed], sizes: dict[st
 
 def _holds_data(model: pm.Model, potential: Tensor, used: list[Tensor]) -> bool:
     observed = evaluate([model.rvs_to_values[rv] for rv in model.observed_RVs])
-    held = [array for _, array in _arrays([potential], used) if array.size > 1]
+    held = [array for _, array in fixed_arrays([potential], used) if array.size > 1]
     return any(np.array_equal(array, values) for array in held for values in observed)
 
 
@@ -87,7 +87,7 @@ def refuse_covariates(
     variables: list[Observed], blockers: list[Tensor], is_bad: Callable[[Array], Array]
 ) -> None:
     for variable in variables:
-        for root, array in _arrays(list(variable.rv.owner.inputs), blockers):
+        for root, array in fixed_arrays(list(variable.rv.owner.inputs), blockers):
             if array.dtype.kind == "f" and array.size > 1 and (bad := is_bad(array)).any():
                 index = tuple(np.argwhere(bad)[0])
                 name = f"{root.name!r}" if root.name else f"of shape {array.shape}"

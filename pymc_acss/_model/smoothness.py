@@ -4,6 +4,8 @@ PyMC's densities are full of harmless branches. So each comparison that depends 
 to a place where it flips, and the density and its gradient are compared on the two sides.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymc_acss._base import Array, UnsupportedModelError
@@ -11,7 +13,7 @@ from pymc_acss._graph.batches import flat
 from pymc_acss._graph.tape import Call, Tape
 from pymc_acss._model.likelihood import Likelihood
 
-_SIDES = {
+_SIDES: dict[str, Any] = {
     **dict.fromkeys(("LT", "GT", "LE", "GE"), np.less),
     **dict.fromkeys(("Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum"), np.less),
     **dict.fromkeys(("Abs", "Sign"), np.signbit),

@@ -152,7 +152,7 @@ class Study:
             "truth": _rounded(self.source[1]._theta) if self.truth is not None else None,
             "data": _rounded(x),
             "model": _rounded(loss),
-            "statistic": _rounded(evaluate([self._statistic], fit, x, 0, "a data set")),
+            "statistic": _rounded(evaluate([self._statistic], fit, x[0], x[1:], 0)),
             "methods": {name: _describe(method) for name, method in self.methods.items()},
             "options": _describe(options),
         }

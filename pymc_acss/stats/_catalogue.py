@@ -48,7 +48,7 @@ def is_binary(family: Family) -> bool:
 
 def is_counts(family: Family) -> bool:
     variables = family.likelihood.variables
-    kinds = " ".join(type(variable.rv.owner.op).__name__ for variable in variables)
+    kinds = " ".join(variable.kind for variable in variables)
     discrete = all(variable.discrete for variable in variables)
     return discrete and "Categorical" not in kinds and not is_binary(family)
 

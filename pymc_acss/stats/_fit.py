@@ -132,8 +132,9 @@ class Sample:
     variables end to end.
     """
 
-    def __init__(self, fit: Fit, x: Array, rng: Rng) -> None:
+    def __init__(self, fit: Fit, x: Array, numbers: Array, rng: Rng) -> None:
         self._fit, self._x, self._rng = fit, x, rng
+        self._numbers = numbers  # 0 for the data
 
     @property
     def values(self) -> Any:

@@ -72,18 +72,28 @@ def from_function(function: Callable[[Any], Any], vectorized: bool, name: str) -
     return Statistic(evaluate, name)
 
 
-def evaluate(statistics: Sequence[Statistic], fit: Fit, x: Array, seed: int, what: str) -> Array:
-    """Each statistic on each row of `x`, which are "the data" or "a copy"."""
-    size, columns = max(1, _VALUES_A_BATCH // x.shape[1]), []
-    for start in range(0, len(x), size):
-        batch = x[start : start + size]
-        sample = Sample(fit, batch, stream(seed, what, start))
-        columns.append([_numbers(s.name, s.function(sample), (len(batch),)) for s in statistics])
-    values = np.concatenate(columns, axis=1)
+def evaluate(
+    statistics: Sequence[Statistic], fit: Fit, x: Array, copies: Array, seed: int
+) -> Array:
+    """A row for each statistic: its value on the data `x`, and then on each copy.
+
+    The data take a random place among the copies. So p stays valid even if a vectorized statistic
+    lets the data sets of a batch affect each other.
+    """
+    size, rng = max(1, _VALUES_A_BATCH // len(x)), stream(seed, "statistics")
+    order = np.insert(np.arange(1, len(copies) + 1), rng.integers(len(copies) + 1), 0)
+    values = np.empty((len(statistics), len(order)))
+    for start in range(0, len(order), size):
+        which = order[start : start + size]
+        batch = copies[which - 1] if len(copies) else np.empty((1, len(x)))
+        batch[which == 0] = x
+        sample = Sample(fit, batch, which, rng)
+        values[:, which] = [_numbers(s.name, s.function(sample), (len(batch),)) for s in statistics]
     for one, row in zip(statistics, values, strict=True):
         if np.isnan(row).any():
             raise ValueError(
-                f"The statistic {one.name} returned NaN on {what}. It must give a number for "
+                f"The statistic {one.name} returned NaN on "
+                f"{'the data' if np.isnan(row[0]) else 'a copy'}. It must give a number for "
                 "every data set that the model can produce."
             )
     return values

@@ -43,7 +43,7 @@ def _moves(target: Target, step: StepOption, coords: dict[str, Any], rng: Rng) -
         if (form := dense_form(target)) is not None:
             return GaussianSweepMoves(target, form)
     with build_conditional(target, target.pool[0], coords, exact=False) as model:
-        made = step() if isinstance(step, type) else (step or default_steps)(model)
+        made = step(model.value_vars) if isinstance(step, type) else (step or default_steps)(model)
     if isinstance(made, KernelStep):
         return made._kernel.moves
     refuse_atoms(target)

@@ -43,7 +43,7 @@ def exact_moves(target: Target) -> Moves | None:
     likelihood, objective = target.likelihood, target.objective
     if not objective.size and likelihood.drawable:
         return _Forward(target)
-    kinds = {type(variable.rv.owner.op).__name__ for variable in likelihood.variables}
+    kinds = {variable.kind for variable in likelihood.variables}
     diagonal = objective.family.rows.width == 1
     if not objective.convex or not kinds <= {"NormalRV", "MvNormalRV"}:
         return None

@@ -76,7 +76,8 @@ class CrankNicolsonMoves(_QuadraticMoves):
         self.rho = float(np.sqrt(1 - 1 / (n + 1)))
         x = self.run(simulated_chains(target), 300, rng)[0]
         x = np.repeat(x, max(1, 500 // len(x)), axis=0)
-        z, likeness = self._form.whiten(x), {}
+        z = self._form.whiten(x)
+        likeness: dict[float, float] = {}
         candidates = [rho] if rho else np.sqrt(1 - np.geomspace(0.01 / n, 0.99, 20))
         for self.rho in candidates:
             new, rate = self.run(x, 1, rng)

@@ -20,7 +20,7 @@ from pymc_acss._model.atoms import atoms
 from pymc_acss.steps._kernel import Moves
 from pymc_acss.steps._points import Points
 
-_TUNING_STEPS = 300
+_TUNING_STEPS = 200
 _SYMMETRIC = (NormalProposal, UniformProposal, CauchyProposal, LaplaceProposal)
 _REVERSIBLE = (
     pm.NUTS,
@@ -67,24 +67,26 @@ def _leaves(step: Any) -> list[Any]:
 
 def refuse_atoms(target: Target) -> None:
     likelihood = target.likelihood
-    kinds = {type(v.rv.owner.op).__name__: v.name for v in likelihood.variables if not v.discrete}
-    mixed = [name for kind, name in kinds.items() if "Censored" in kind or "Hurdle" in kind]
+    floats = [v for v in likelihood.variables if v.rv.dtype.startswith("float")]
+    mixed = [v for v in floats if v.discrete or "Censored" in v.kind or "Hurdle" in v.kind]
     if mixed or atoms(likelihood, target.whole_theta, target.pool)[1]:
         raise UnsupportedModelError(
-            f"{(mixed or list(kinds.values()))[0]!r} has point masses, which PyMC's steps cannot "
+            f"{(mixed or floats)[0].name!r} has point masses, which PyMC's steps cannot "
             "reach. Use step=None, with a model whose rows are independent."
         )
 
 
 def default_steps(model: pm.Model) -> list[Any]:
-    kinds = ((pm.NUTS, model.continuous_value_vars), (pm.Metropolis, model.discrete_value_vars))
-    return [kind(values) for kind, values in kinds if values]
+    continuous, discrete = model.continuous_value_vars, model.discrete_value_vars
+    # Deeper trees gain less than more calls do.
+    steps = [pm.NUTS(continuous, max_treedepth=6, early_max_treedepth=5)] if continuous else []
+    return [*steps, pm.Metropolis(discrete)] if discrete else steps
 
 
 class PymcMoves(Moves):
     """A step calls each of the step methods once, in a fresh random order."""
 
-    batched, least_steps, most_steps = False, 2, 100
+    batched, least_steps, most_steps = False, 2, 50
 
     def __init__(self, target: Target, model: pm.Model, step: Any, rng: Rng) -> None:
         self._steps, self._points = _leaves(step), Points(model, target)
