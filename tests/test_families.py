@@ -113,10 +113,29 @@ def test_a_poor_local_optimum_warns():
     t, rng = np.linspace(0, 6, 80), np.random.default_rng(0)
     wave = 2 * np.sin(2 * t)
     with pm.Model() as model:
-        mean = 2 * pm.math.sin(pm.Normal("frequency", 0.9) * t)
+        mean = 2 * pm.math.sin(pm.Normal("frequency", 3.3) * t)
         pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=rng.normal(wave, 0.3))
     with pytest.warns(pm_acss.AcssWarning, match="local optimum.*'frequency'"):
         run(model, lambda y: y @ wave)
+
+
+def test_a_series_with_a_vague_start_gets_an_estimate_and_a_warning():
+    with pm.Model() as model:
+        y = FAMILIES["AR(1)"].draw(np.random.default_rng(0))
+        rho, start = pm.Normal("rho", shape=2), pm.Normal.dist(0, 100)
+        pm.AR("y", rho, pm.HalfNormal("sigma"), init_dist=start, observed=y)
+    with pytest.warns(pm_acss.AcssWarning, match="`init_dist` of 'y' is far wider"):
+        result = run(model, lambda y: y[50], copies=9)
+    assert abs(result.estimate.point["rho"][0] - 0.6) < 0.35  # 3.5 standard errors
+
+
+def test_a_product_and_an_inverse_link():
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-1, 1, 200)
+    with pm.Model() as model:
+        rate = pm.Normal("a") + pm.math.prod(pm.HalfNormal("b") * np.ones(2)) * 0.1 * z
+        pm.Exponential("y", rate, observed=rng.exponential(1 / (2 + z)))
+    assert abs(pm_acss.perturbed_mle(model, random_seed=1).point["a"] - 2) < 0.5  # 3.5 errors
 
 
 def poisson_logp(value, rate):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from families import FAMILIES
 from helpers import FAST, assert_rate, design, first, poisson_model, regression, response
 from scipy import stats
 
@@ -82,11 +83,14 @@ def test_runs_without_an_estimate_are_counted():
     assert (result.pvalues["acss"] == 1).all()
 
 
-def test_local_processes_give_the_same_pvalues(alone):
-    pd.testing.assert_frame_equal(study(cores=2).pvalues, alone.pvalues)
+def test_local_processes_give_the_same_pvalues_even_for_a_custom_law():
+    family = FAMILIES["CustomDist with draws"]
+    model = family.model(family.draw(np.random.default_rng(0)))
+    one, two = (study(model=model, runs=4, cores=cores).pvalues for cores in (1, 2))
+    pd.testing.assert_frame_equal(one, two)
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_pvalues(alone, tmp_path):
+def test_a_cluster_that_loses_a_worker_gives_the_same_pvalues(tmp_path):
     from distributed import Client, LocalCluster
 
     parent, marker = os.getpid(), str(tmp_path / "lost")

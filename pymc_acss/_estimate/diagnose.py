@@ -56,7 +56,7 @@ def no_ssosp_cause(objective: Objective, solution: Solution) -> str:
 
 def size_concerns(objective: Objective) -> list[str]:
     d, n = objective.size, objective.likelihood.size
-    if d <= _MANY_PARAMETERS * n:
+    if d <= max(_MANY_PARAMETERS * n, 2):
         return []
     return [
         f"There are too many parameters for the data to say much: {d} for {n} values. The test "
@@ -74,6 +74,19 @@ def noise_concerns(target: Target) -> list[str]:
     return [
         f"The noise is up to {1 / max(tightest, 1e-300):.2g} times the Fisher information, and "
         f"from {_LOUD_NOISE} on the test may not hold its level. Lower `noise` or `sigma`."
+    ]
+
+
+def start_concerns(target: Target, x: Array) -> list[str]:
+    """PyMC's default law for the start of a series is vague, and the test takes it at its word."""
+    series = [
+        v for v in target.likelihood.variables if v.kind in ("AutoRegressiveRV", "RandomWalkRV")
+    ]
+    return [
+        f"The `init_dist` of {v.name!r} is far wider than the data, so copies start far from them, "
+        "which can swamp T. Give it a realistic scale."
+        for v in series
+        if target.pool[:, v.span.start].std() > 10 * x[v.span].std()
     ]
 
 

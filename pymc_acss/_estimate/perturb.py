@@ -44,12 +44,26 @@ def default_noise(objective: Objective) -> float:
     return min(max(objective.size, 1) / objective.family.sample_size, 0.05)
 
 
+def _least_informative(hessians: Array) -> Array:
+    """All of the draws, or the weakest few if they differ greatly, as after a vague start.
+
+    The mean would then give noise that overwhelms a typical data set. Less noise is always valid.
+    """
+    volumes = log_determinant(hessians)
+    regular = np.sort(volumes[np.isfinite(volumes)])
+    if len(regular) < 16 or np.median(regular) - regular[2] < max(3, hessians.shape[1] / 2):
+        return np.ones(len(hessians), dtype=bool)
+    return np.isfinite(volumes) & (volumes <= regular[2])
+
+
 def _simulated_information(objective: Objective, theta: Array, seed: int) -> tuple[Array, Array]:
     """The expected Hessian of the loss, by common random numbers, and the draws behind it."""
     family, whole = objective.family, objective.embed(theta)
     pool = family.simulate(whole, family.pool_size, stream(seed, "information"))
     value, _, hessians = objective.expand(theta[None], pool[:2] if objective.convex else pool)
     usable = np.isfinite(value + hessians.sum(axis=(1, 2)))
+    if not family.has_short_rows:
+        usable &= _least_informative(hessians)
     information = hessians[usable].sum(axis=0) / usable.sum()
     if not np.isfinite(log_determinant(information[None])[0]):
         gram = objective.restrict(family.likelihood.score_gram(whole, pool))

@@ -84,6 +84,8 @@ def _elemwise(node: Any, examples: list[Any], constant: list[bool]) -> Function:
 
 def _reduction(node: Any, examples: list[Any], constant: list[bool]) -> Function:
     reducer = _REDUCERS.get(type(node.op.scalar_op).__name__)
+    if not node.inputs[0].ndim:
+        return lambda x: x
     if reducer is None:
         return one_by_one(node)
     shape = examples[0].shape

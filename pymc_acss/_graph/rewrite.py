@@ -146,6 +146,8 @@ def _stabilise(node: Any, inputs: list[Tensor]) -> Sequence[Tensor] | None:
         result = Elemwise(Differenced(node.op.scalar_op, (0,) * len(inputs)))(*inputs)
     elif name == "Blockwise" and op_name(node.op.core_op) == "SolveTriangular":
         result = _solve_rows_together(node.op.core_op, *inputs)
+    elif name == "Prod":  # the gradient that allows for zeros has no gradient of its own
+        result = pt.prod(inputs[0], node.op.axis, no_zeros_in_input=True)
     elif name == "Log":
         result = _log(inputs[0])
     elif name == "Log1p":

@@ -112,6 +112,7 @@ def acss_copies(
                 kernel, sampler, x, count, seed, available_cores(options.cores), advance
             )
         likeness = _mean_likeness(target, x, drawn)
+        concerns += diagnose.start_concerns(target, x)
         concerns += diagnose.noise_concerns(target) + diagnose.penalty_concerns(target)
     if likeness > _TOO_ALIKE and sampler != "iid":
         concerns.append(

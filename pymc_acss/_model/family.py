@@ -99,7 +99,9 @@ class Family:
     def _centre(self, rng: Rng) -> tuple[Array, Array]:
         """A starting point, and how far each entry can move without changing a row's law much."""
         initial = self.parameters.initial
-        for centre in (initial, np.zeros_like(initial), initial + 0.1):
+        # An inverse or an identity link needs an intercept away from zero.
+        nudged = initial + np.eye(len(initial))[:20]
+        for centre in (initial, np.zeros_like(initial), initial + 0.1, *nudged):
             if (pool := self._usable_draws(centre, 16, rng)) is not None:
                 per_row = np.diag(self.likelihood.score_gram(centre, pool)) / self.likelihood.size
                 reach = np.where(per_row > 1e-200, per_row * max(len(centre) / 4, 1), 1) ** -0.5

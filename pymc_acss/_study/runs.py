@@ -22,6 +22,7 @@ from pymc_acss._inference.options import Options
 from pymc_acss._model.family import Family
 from pymc_acss._model.null import Problem, read_problem
 from pymc_acss._samplers import numerics
+from pymc_acss._study.transport import dispatch_rules, register_rules
 from pymc_acss.stats._catalogue import as_statistic
 from pymc_acss.stats._fit import Fit
 from pymc_acss.stats._statistic import Statistic, evaluate
@@ -48,7 +49,12 @@ class Study:
     options: Options
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {**state, "rules": dispatch_rules(self.model)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        register_rules(state.pop("rules"))
+        self.__dict__.update(state)
 
     @cached_property
     def _template(self) -> Problem:
