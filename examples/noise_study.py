@@ -13,7 +13,10 @@ from scipy import special
 
 import pymc_acss as pm_acss
 
-DESIGNS = [(20, 1), (20, 5), (100, 5), (100, 25), (400, 5)]
+DESIGNS = {
+    "normal": [(20, 1), (20, 5), (100, 5), (100, 25), (400, 5)],
+    "logistic": [(20, 1), (20, 5), (100, 5)],
+}
 NOISES = [None, 0.01, 0.2, 1.0]
 
 
@@ -40,11 +43,11 @@ def setting(law, n, d):
 
 
 def main():
-    given = arguments(__doc__, "normal", "logistic")
+    given = arguments(__doc__, *DESIGNS)
     runs = (10, 10) if given.quick else (400, 100)
     table = Table("Law", "n", "d", *(f"c² = {c}" if c else "default" for c in NOISES), "No SSOSP")
     for law in given.only:
-        for n, d in DESIGNS[:2] if given.quick else DESIGNS:
+        for n, d in DESIGNS[law][: 1 if given.quick else None]:
             model, draw, T = setting(law, n, d)
             size, power = (
                 pm_acss.calibrate(

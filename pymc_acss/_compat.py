@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import arviz as az
 import pymc as pm
 import xarray as xr
 from pytensor.scalar.basic import ScalarOp
@@ -15,6 +14,8 @@ PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 
 def arviz_container(groups: Mapping[str, xr.Dataset]) -> Any:
+    import arviz as az  # slow to import, and PyMC 6 does not
+
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(dict(groups))

@@ -38,7 +38,7 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
         ("multivariate_t.py", "aCSS test"),
         ("reproduce_paper.py --quick", "| css |"),
         ("support_table.py --quick", "| Normal regression | RowSweep |"),
-        ("noise_study.py --quick logistic", "| logistic | 20 | 5 |"),
+        ("noise_study.py --quick logistic", "| logistic | 20 | 1 |"),
         ("inference_study.py --quick", "| two true nulls"),
         ("benchmark.py --quick peers", "| Weibull |"),
     ],

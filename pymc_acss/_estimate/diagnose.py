@@ -78,7 +78,7 @@ def noise_concerns(target: Target) -> list[str]:
 
 
 def start_concerns(target: Target, x: Array) -> list[str]:
-    """PyMC's default law for the start of a series is vague, and the test takes it at its word."""
+    """PyMC's default law for the start of a series is vague, and the copies follow it."""
     series = [
         v for v in target.likelihood.variables if v.kind in ("AutoRegressiveRV", "RandomWalkRV")
     ]

@@ -70,12 +70,14 @@ def confirmed(likelihood: Likelihood, rows: Rows, theta: Array, pool: Array, rng
         return rows
     # Any two rows differ in some bit of their number, so each pair is split both ways.
     bits = (np.arange(rows.count) >> np.arange(int(rows.count - 1).bit_length())[:, None]) & 1
-    replaced = np.vstack([bits, 1 - bits]).astype(bool)
+    patterns = np.vstack([bits, 1 - bits]).astype(bool)
+    batches = np.array_split(patterns, min(len(patterns), 1 + patterns.size // 2**21))
     for _ in range(int(np.clip(20_000 // likelihood.size, 1, 12))):
         first, second = pool[rng.choice(len(pool), 2, replace=False)]
-        mixed = np.where(replaced[:, rows.of_value], second, first)
         before = rows.total(likelihood.terms(theta[None], first[None]))
-        after = rows.total(likelihood.terms(theta[None], mixed))
-        if not (replaced | np.isclose(before, after, 1e-11, 1e-11, equal_nan=True)).all():
-            return one_row(likelihood)
+        for replaced in batches:
+            mixed = np.where(replaced[:, rows.of_value], second, first)
+            after = rows.total(likelihood.terms(theta[None], mixed))
+            if not (replaced | np.isclose(before, after, 1e-11, 1e-11, equal_nan=True)).all():
+                return one_row(likelihood)
     return rows

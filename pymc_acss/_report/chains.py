@@ -8,7 +8,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
@@ -83,6 +82,8 @@ class Chains:
 
     def summary(self, name: str) -> float:
         """R-hat or the bulk ESS of the statistic."""
+        import arviz as az
+
         groups = arviz_groups(self.idata)
         if "posterior" not in groups or np.ptp(groups["posterior"][self.statistic].values) == 0:
             return np.nan
