@@ -10,15 +10,19 @@ from reporting import Table, arguments, folder, standard_error
 
 import pymc_acss as pm_acss
 
+# An exact permutation test rejects 0.145 of this family's first 200 data sets, so they say little.
+MORE_RUNS = {"Dirichlet": 800}
+
 
 def main():
     given = arguments(__doc__, *FAMILIES)
-    runs, failed = 5 if given.quick else 200, []
+    failed = []
     table = Table(
         "Family", "Kernel", "Rejects at 0.10", "Mean p", "No SSOSP", "Misfit p", "Seconds"
     )
     for name in given.only[:2] if given.quick else given.only:
         family, rng = FAMILIES[name], np.random.default_rng(1)
+        runs = 5 if given.quick else MORE_RUNS.get(name, 200)
         model = family.model(family.draw(rng))
         options = {"progressbar": False, "random_seed": 1}
         with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):

@@ -109,6 +109,14 @@ def test_pm_sample_runs_with_its_own_steps(behrens_fisher):
     assert np.abs(draws.std(axis=1) / y.std() - 1).max() < 0.1
 
 
+def test_a_compiled_potential_belongs_to_its_own_estimate():
+    model, start = regression("logistic", Z, BINARY), {"y": BINARY}
+    for seed in (1, 2):
+        estimate = pm_acss.perturbed_mle(model, random_seed=seed)
+        compiled = pm_acss.conditional_model(model, estimate).compile_logp()
+        assert compiled(start) == pytest.approx(logp_function(model, estimate)(start))
+
+
 def test_the_estimate_is_the_mle_when_the_noise_vanishes():
     estimate = pm_acss.perturbed_mle(regression("logistic", Z, BINARY), noise=1e-16)
     np.testing.assert_allclose(

@@ -173,6 +173,7 @@ def test_no_parameter_gives_the_exact_monte_carlo_test():
         pm.Normal("y", 0, 1, observed=y)
     result, exact = run(model, np.mean, copies=3999), stats.norm.sf(5 * y.mean())
     assert result.diagnostics.sampler == "iid"
+    assert run(model, np.mean, sampler="hub-and-spoke").diagnostics.likeness < 0.2
     assert abs(result.pvalue - exact) < 3 * np.sqrt(exact * (1 - exact) / 3999)
 
 

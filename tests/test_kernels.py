@@ -85,6 +85,13 @@ def test_detailed_balance_for_the_enumerated_law(step, chains):
     assert stationarity_pvalue(counts) > FOUR_ERRORS
 
 
+def test_detailed_balance_holds_when_rows_go_by_stretches(monkeypatch):
+    monkeypatch.setattr(_row_sweep, "_STRETCH", 2)
+    counts = flows(lambda model: steps.RowSweep(model=model), 60_000)
+    assert balance_pvalue(counts) > FOUR_ERRORS
+    assert stationarity_pvalue(counts) > FOUR_ERRORS
+
+
 def test_a_fixed_row_order_breaks_detailed_balance(monkeypatch):
     compiled = _row_sweep.compiled
 

@@ -121,9 +121,8 @@ def minimise(
 ) -> Solution:
     """Run the estimator on each row of `x` and `w`.
 
-    `start` is for a `handover`, or for searches that are not the estimator.
-    `arrived` may end a run early, once a
-    short Newton step lands on a known SSOSP.
+    `start` is for a `handover`, or for searches that are not the estimator. `arrived` may end a
+    run early, once a short Newton step lands on a known SSOSP.
     """
     count, d = len(x), objective.size
     blank = np.zeros((count, d))

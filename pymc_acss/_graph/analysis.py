@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_acss._base import Array
+from pymc_acss._compat import join_axis
 from pymc_acss._graph.indexing import numbered
 from pymc_acss._graph.operations import GATHERS
 from pymc_acss._graph.tape import Call, Tape
@@ -44,7 +45,7 @@ def affine_slots(tape: Tape, name: str) -> set[int]:
 def rearrangement(tape: Tape, call: Call, entries: Array) -> tuple[int, Array] | None:
     """For a call that only moves entries: the slot that these entries come from, and where."""
     if call.name in ("Join", "MakeVector"):
-        first = int(call.name == "Join" and not tape.shapes[call.inputs[0]])  # past an axis
+        first = int(call.name == "Join" and join_axis(call) is None)
         sources = range(first, len(call.inputs))
     elif call.name in _REARRANGING | {"Second"}:
         sources = range(1, 2) if call.name == "Second" else range(1)

@@ -6,9 +6,9 @@ from operator import le
 from typing import Any
 
 import numpy as np
+import scipy
 from pytensor.graph.basic import Apply
 from pytensor.scalar.basic import ScalarOp, float64
-from scipy import special
 
 from pymc_acss._base import Array
 from pymc_acss._compat import Differentiable
@@ -50,7 +50,7 @@ def _trigamma(x: Array) -> Array:
 
 
 def _polygamma(order: Array, x: Array) -> Array:
-    return _trigamma(x) if np.all(order == 1) else special.polygamma(order, x)
+    return _trigamma(x) if np.all(order == 1) else scipy.special.polygamma(order, x)
 
 
 def _power(base: Array, exponent: Array) -> Array:
@@ -75,7 +75,7 @@ _FUNCTIONS: dict[str, Callable[..., Array]] = {
     "Softplus": _softplus,
     "Switch": _switch,
     "TriGamma": _trigamma,
-    "I1e": special.i1e,
+    "I1e": lambda x: scipy.special.i1e(x),
 }
 
 
@@ -89,7 +89,7 @@ def numpy_function(scalar_op: Any) -> Callable[..., Array]:
     if name in _FUNCTIONS:
         return _FUNCTIONS[name]
     if spec := getattr(scalar_op, "nfunc_spec", None):
-        return getattr(special if spec[0].startswith("scipy") else np, spec[0].split(".")[-1])
+        return getattr(scipy.special if spec[0].startswith("scipy") else np, spec[0].split(".")[-1])
     return np.vectorize(scalar_op.impl)
 
 

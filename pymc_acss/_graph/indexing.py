@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from pymc_acss._base import Array
 from pymc_acss._compat import join_axis, reading_op
@@ -67,7 +67,7 @@ def scatter(node: Any, examples: list[Any], constant: list[bool]) -> Function:
             out[:, :, where.ravel()] += y
         elif fixed is not None:
             ones = np.ones(where.size)
-            adder = sparse.csr_array(
+            adder = scipy.sparse.csr_array(
                 (ones, (where.ravel(), np.arange(where.size))), shape=(size, where.size)
             )
             out = out + (adder @ y.reshape(-1, where.size).T).T.reshape(out.shape)

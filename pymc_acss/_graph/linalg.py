@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
+import scipy
 
 from pymc_acss._base import Array
 from pymc_acss._graph.batches import Function
@@ -47,7 +47,7 @@ def lower_cholesky(matrices: Array) -> Array:
     except np.linalg.LinAlgError:
         factors = np.full(matrices.shape, np.nan)
         for index in np.ndindex(matrices.shape[:-2]):
-            factor, failed = lapack.dpotrf(matrices[index], lower=True)
+            factor, failed = scipy.linalg.lapack.dpotrf(matrices[index], lower=True)
             if not failed:
                 factors[index] = factor
         return factors
@@ -69,7 +69,7 @@ def solve_triangular(a: Array, b: Array, lower: bool = True, unit: bool = False)
     order = a.shape[-1]
     if order > _SMALL and _shared(a):
         sides = np.ascontiguousarray(b.mT, dtype=float)
-        solved = blas.dtrsm(
+        solved = scipy.linalg.blas.dtrsm(
             1.0, a.reshape(order, order), sides.reshape(-1, order).T, lower=lower, diag=unit
         )
         return solved.T.reshape(sides.shape).mT
@@ -79,7 +79,7 @@ def solve_triangular(a: Array, b: Array, lower: bool = True, unit: bool = False)
         out = np.empty(shape)
         for index in np.ndindex(shape[:-2]):
             # Transposed, row-major arrays reach BLAS without a copy.
-            out[index] = blas.dtrsm(
+            out[index] = scipy.linalg.blas.dtrsm(
                 1.0, a[index].T, b[index].T, side=1, lower=not lower, diag=unit
             ).T
         return out

@@ -6,9 +6,9 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
-from scipy import special
 
 from pymc_acss._base import Array, Rng
 from pymc_acss._graph import indexing, linalg
@@ -114,7 +114,7 @@ def _softmax(node: Any, examples: list[Any], constant: list[bool]) -> Function:
     name = op_name(node.op)
     if name == "SoftmaxGrad":
         return lambda dy, y: y * (dy - (dy * y).sum(axis, keepdims=True))
-    function = special.softmax if name == "Softmax" else special.log_softmax
+    function = scipy.special.softmax if name == "Softmax" else scipy.special.log_softmax
     return lambda x: function(x, axis=axis)
 
 
@@ -145,15 +145,25 @@ def _blockwise(node: Any, examples: list[Any], constant: list[bool]) -> Function
 
 
 def _categorical(rng: Rng, p: Array, size: tuple[int, ...]) -> Array:
-    # PyTensor's own draws loop over the rows in Python.
     uniform, totals = rng.random(size), np.moveaxis(np.cumsum(p, axis=-1), -1, 0)
     return sum((uniform * totals[-1] >= total for total in totals[:-1]), np.zeros(size, dtype=int))
+
+
+def _dirichlet(rng: Rng, alphas: Array, size: tuple[int, ...]) -> Array:
+    # In logs, since a gamma variate of small shape underflows.
+    shape = size + alphas.shape[-1:]
+    logs = np.log(rng.standard_gamma(alphas + 1, shape)) - rng.standard_exponential(shape) / alphas
+    return scipy.special.softmax(logs, axis=-1)
+
+
+# PyTensor's own draws of these loop over the rows in Python.
+_FAST_DRAWS: dict[str, Function] = {"CategoricalRV": _categorical, "DirichletRV": _dirichlet}
 
 
 def random_variable(op: Any) -> Function:
     # A user's own function may not broadcast, so it gets one draw's arguments at a time.
     looped = "CustomDist" in type(op).__name__ or hasattr(op, "_random_fn")
-    draw: Function = _categorical if type(op).__name__ == "CategoricalRV" else op.rng_fn
+    draw = _FAST_DRAWS.get(type(op).__name__, op.rng_fn)
 
     def run(_: Any, size: Array | None, *rest: Any) -> list[Any]:
         *params, draws = rest

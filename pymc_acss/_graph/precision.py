@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from scipy.linalg import lapack
 
 from pymc_acss._base import Array, Tensor
 from pymc_acss._compat import Differentiable
@@ -59,10 +59,10 @@ class Precondition(Differentiable, Op):
 def invert(matrices: Array) -> list[Array]:
     inverses, volumes = np.full(matrices.shape, np.nan), np.full(matrices.shape[:-2], np.nan)
     for index in np.ndindex(volumes.shape):
-        factor, failed = lapack.dpotrf(matrices[index].T, lower=False)
+        factor, failed = scipy.linalg.lapack.dpotrf(matrices[index].T, lower=False)
         if not failed:
             volumes[index] = 2 * np.log(factor.diagonal()).sum()
-            root = lapack.dtrtri(factor, lower=False, overwrite_c=True)[0]
+            root = scipy.linalg.lapack.dtrtri(factor, lower=False, overwrite_c=True)[0]
             np.matmul(root, root.T, out=inverses[index])
     return [inverses, volumes]
 

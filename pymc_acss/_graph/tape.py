@@ -13,12 +13,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
-from scipy import sparse
 
 from pymc_acss._base import Array, Tensor
 from pymc_acss._graph.batches import Function, unbatched
@@ -238,7 +238,7 @@ def _stored_value(variable: Tensor) -> Any:
         value = None
     else:
         raise NotImplementedError(f"the input {variable} has no value")
-    if sparse.issparse(value):
+    if scipy.sparse.issparse(value):
         raise NotImplementedError("it uses a sparse matrix; pass `matrix.toarray()`")
     return value
 

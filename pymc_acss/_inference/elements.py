@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from pymc_acss._base import Array, UnsupportedModelError, quoted
 from pymc_acss._model.family import rank, unit_diagonal
@@ -45,7 +45,9 @@ class Element:
                 f"{self.label!r} = {value} is not inside its range, {low:g} to {high:g}. "
                 "For a null on the boundary, write that model and use compare()."
             )
-        return float(optimize.bisect(lambda t: self.natural(t) - value, -700, 700, xtol=1e-13))
+        return float(
+            scipy.optimize.bisect(lambda t: self.natural(t) - value, -700, 700, xtol=1e-13)
+        )
 
 
 def _position(part: str, length: int, labels: Any, label: str) -> int:

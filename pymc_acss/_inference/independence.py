@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from pymc_acss._base import Array
 from pymc_acss._inference.copies import acss_copies, result_of
@@ -24,7 +24,7 @@ _FREQUENCIES = np.arange(1, 5)
 
 def _waves(values: Array) -> Array:
     """Cosines of the ranks, with less weight on the faster ones."""
-    ranks = (stats.rankdata(values) - 0.5) / len(values)
+    ranks = (scipy.stats.rankdata(values) - 0.5) / len(values)
     waves = np.cos(np.pi * ranks[:, None] * _FREQUENCIES[: len(np.unique(values)) - 1])
     return waves / np.sqrt(_FREQUENCIES[: waves.shape[1]])
 

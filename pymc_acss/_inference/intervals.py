@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pymc_acss._arguments import check_between
 from pymc_acss._base import warn
@@ -133,7 +133,7 @@ def confidence_interval(
             )
         ends = []
         for sign in (-1, 1):
-            distance = _end(accepts, start, sign * error, special.ndtri((1 + level) / 2))
+            distance = _end(accepts, start, sign * error, scipy.special.ndtri((1 + level) / 2))
             ends.append(element.natural(start + sign * distance * error))
             advance(1)
     for value, message in concerns.values():

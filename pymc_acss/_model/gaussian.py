@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from pymc_acss._base import Array, UnsupportedModelError
 from pymc_acss._model.likelihood import Likelihood
@@ -22,7 +22,7 @@ class Gaussian:
     def whiten(self, x: Array) -> Array:
         if self.factor.ndim == 1:
             return (x - self.mean) / self.factor
-        return linalg.solve_triangular(self.factor, (x - self.mean).T, lower=True).T
+        return scipy.linalg.solve_triangular(self.factor, (x - self.mean).T, lower=True).T
 
     def pull_back(self, gradients: Array) -> Array:
         """Gradients in x as gradients in z."""
@@ -52,7 +52,7 @@ def gaussian_form(
             whitener = np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1].T
         except np.linalg.LinAlgError:
             return None
-        factor = linalg.solve_triangular(whitener, np.eye(len(centre)), lower=True)
+        factor = scipy.linalg.solve_triangular(whitener, np.eye(len(centre)), lower=True)
         form = Gaussian(centre + factor @ (slopes[0] @ factor), factor)
     z = np.random.default_rng(0).standard_normal((5, len(centre))) * [[0], [0.3], [1], [5], [50]]
     logp, squares = likelihood.logp(theta[None], form.colour(z)), 0.5 * (z * z).sum(axis=1)

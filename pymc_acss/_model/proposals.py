@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pymc_acss._base import Array, Rng
 from pymc_acss._model.atoms import atoms
@@ -60,7 +60,7 @@ def _continuous(pool: Array, positive: bool, unit: bool, jumps: Jumps) -> Propos
     table of each row's score, and the Hastings ratio corrects for them.
     """
     link, inverse = (
-        (special.logit, special.expit)
+        (scipy.special.logit, scipy.special.expit)
         if unit
         else (np.log, np.exp)
         if positive

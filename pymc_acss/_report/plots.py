@@ -4,7 +4,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import special
+import scipy
 
 from pymc_acss._base import Array
 
@@ -40,7 +40,7 @@ def simultaneous_band(curves: Array, level: float = 0.95) -> tuple[Array, Array]
 
 def plot_qq(ordered: Array, levels: Array, ax: Any) -> None:
     """Row 0 of `ordered` holds the data's residual quantiles, and the rest the copies'."""
-    expected = special.ndtri(levels)
+    expected = scipy.special.ndtri(levels)
     ax.fill_between(expected, *simultaneous_band(ordered), color=COPIES, label="95% band")
     ax.plot(expected, ordered[0], ".", color=DATA, markersize=4, label="data")
     ax.set(xlabel="normal quantile", ylabel="quantile residual", title="QQ plot")

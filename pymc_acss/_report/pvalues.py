@@ -1,7 +1,7 @@
 """P-values from the ranks of a statistic among the data and the copies."""
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from pymc_acss._base import Array
 
@@ -35,8 +35,8 @@ def effect(observed: float, null: Array) -> float:
 def binomial_interval(count: int, total: int, level: float = 0.95) -> tuple[float, float]:
     """The Clopper-Pearson interval."""
     tail = (1 - level) / 2
-    low = stats.beta.ppf(tail, count, total - count + 1) if count else 0.0
-    high = stats.beta.isf(tail, count + 1, total - count) if count < total else 1.0
+    low = scipy.stats.beta.ppf(tail, count, total - count + 1) if count else 0.0
+    high = scipy.stats.beta.isf(tail, count + 1, total - count) if count < total else 1.0
     return float(low), float(high)
 
 
@@ -63,6 +63,6 @@ def is_fixed(values: Array, gradients: Array | None) -> bool:
     design = np.column_stack([np.ones(len(values)), gradients, *curved])
     centred = (values - values.mean()) / np.ptp(values)
     left = centred - design @ np.linalg.lstsq(design, centred)[0]
-    # Leaving out the largest residual guards against one data set that the fit merely absorbs.
+    # Without the farthest value, so that one extreme data set cannot pass for explained variance.
     bulk = np.sort(np.square(centred - np.median(centred)))[:-1].mean()
     return bool((left @ left) / (len(values) - design.shape[1]) < (1 - _EXPLAINED) * bulk)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from pymc_acss._arguments import check_between
 from pymc_acss._report.pvalues import binomial_interval
@@ -50,10 +51,9 @@ class Calibration(Printed):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each method's ECDF of p-values, with a 95% band for a uniform law."""
-        from scipy import stats
 
         ax, runs, grid = _axes(ax), len(self.pvalues), np.linspace(0, 1, 101)
-        half = stats.kstwo.ppf(0.95, runs)
+        half = scipy.stats.kstwo.ppf(0.95, runs)
         band = np.clip([grid - half, grid + half], 0, 1)
         ax.fill_between(grid, *band, color="0.88", label="uniform, 95% band")
         for name, values in self.pvalues.items():

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pymc_acss._arguments import stream
 from pymc_acss._base import Array, Rng
@@ -118,7 +118,9 @@ class Fit:
                 mass = np.exp(self.likelihood.tapes[index](theta=theta, x=x[:, None])[0][:, 0])
                 quantiles[:, span] -= uniforms[:, span] * mass
         extreme |= np.minimum(quantiles, 1 - quantiles) < _EDGE
-        residuals = special.ndtri(np.clip(np.nan_to_num(quantiles, nan=0.5), _EDGE, 1 - _EDGE))
+        residuals = scipy.special.ndtri(
+            np.clip(np.nan_to_num(quantiles, nan=0.5), _EDGE, 1 - _EDGE)
+        )
         # Past the reach of the distribution function, keep far values in their order.
         beyond = np.log1p(np.abs(x - self.mean) / self.sd) / 4
         return residuals + np.where(extreme, np.copysign(beyond, residuals), 0.0)
@@ -166,7 +168,7 @@ class Sample:
 
     @cached_property
     def _ordered_quantiles(self) -> Array:
-        return np.clip(special.ndtr(np.sort(self.residuals, axis=1)), 1e-15, 1 - 1e-15)
+        return np.clip(scipy.special.ndtr(np.sort(self.residuals, axis=1)), 1e-15, 1 - 1e-15)
 
     @cached_property
     def _scores(self) -> Array:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+import scipy
 
 from pymc_acss._arguments import check_count
 from pymc_acss._base import Array
@@ -45,7 +45,7 @@ def orthonormal(columns: Array) -> Array:
 
 def smooth_basis(values: Array, degree: int) -> Array:
     """Orthonormal polynomials in the ranks, without the constant."""
-    ranks = stats.rankdata(values) / len(values) - 0.5
+    ranks = scipy.stats.rankdata(values) / len(values) - 0.5
     powers = ranks[:, None] ** np.arange(1, degree + 1)
     return orthonormal(powers - powers.mean(axis=0)) if np.ptp(ranks) else powers[:, :0]
 
@@ -102,7 +102,7 @@ def curvature(sample: Sample) -> Array:
 
 
 def _members(codes: Array) -> Any:
-    return sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+    return scipy.sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
 
 
 def groups(labels: Any) -> Statistic:
@@ -139,7 +139,9 @@ def autocorrelation(lag: int = 1) -> Statistic:
 
 def morans_i(weights: Any) -> Statistic:
     """Moran's I of the residuals, for a square matrix of weights, dense or sparse."""
-    matrix = sparse.csr_array(weights if sparse.issparse(weights) else np.atleast_2d(weights))
+    matrix = scipy.sparse.csr_array(
+        weights if scipy.sparse.issparse(weights) else np.atleast_2d(weights)
+    )
     if matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix.sum()) or matrix.sum() <= 0:
         raise ValueError("weights must be a square matrix of finite numbers with a positive sum.")
 
@@ -161,7 +163,7 @@ def calibration(bins: int = 10) -> Statistic:
         p = sample.fitted
         if not np.isin(sample._fit.pool, (0, 1)).all():
             raise ValueError("The statistic calibration needs binary data. Use trend instead.")
-        members = _members(((stats.rankdata(p, "min") - 1) * bins // len(p)).astype(int))
+        members = _members(((scipy.stats.rankdata(p, "min") - 1) * bins // len(p)).astype(int))
         variance = np.maximum((p * (1 - p)) @ members, 1e-12)
         return (np.square((sample._x - p) @ members) / variance).sum(axis=1)
 

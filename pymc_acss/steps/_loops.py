@@ -8,6 +8,8 @@ import numpy as np
 
 from pymc_acss._base import Array, Rng
 
+_TILE = 128
+
 
 @cache
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,45 +38,65 @@ def sweep_rows(
     entries: Array,
     counts: Array,
     sizes: tuple[Sized, Sized],
+    places: Array,
+    stretch: int,
 ) -> None:
     """Accept or reject a proposal for rows of each chain, in a fresh random order, in place.
 
     A state is the values, each row's log density, and its slopes. Row i holds the values
-    `entries[i]`, and adds the sum over k of `slopes[k, b, i] * basis[i, k]` to W g. `allowance` is
-    the log Hastings ratio less the log of a uniform. Where `fresh`, a chain's proposals come from
-    the rows' own law, which cancels. There is one of `uniforms` for each row to visit.
-    `sizes` holds the last two lengths of `basis`, from `known_length`.
+    `entries[i]`, and adds its slopes times its `basis` to W g. `allowance` is the log Hastings
+    ratio less the log of a uniform. Where `fresh`, a chain's proposals come from the rows' own law,
+    which cancels. There is one of `uniforms` for each row to visit. `sizes` holds the last two
+    lengths of `basis`, from `known_length`.
+
+    Row i stands at `places[i]` in `basis`. The places are shuffled within each `stretch` of them,
+    and the stretches are taken forwards or backwards, so an order is as likely as its reverse.
     """
     x, logp, slopes = state
     new_x, new_logp, new_slopes = proposal
     rows, predictors, d = len(basis), len(sizes[0]), len(sizes[1])
-    order, accepted, shift = np.empty(rows, np.uint32), np.empty(rows, np.uint32), np.empty(d)
+    order, accepted = np.empty(rows, np.uint32), np.empty(rows, np.bool_)
+    shifts, allowed, visits = np.empty((_TILE, d)), np.empty(_TILE), uniforms.shape[1]
+    # Each row's numbers side by side, so that a visit in random order misses the cache once.
+    packed = np.empty((rows, predictors + 1))
     for b in range(len(x)):
+        for i in range(rows):
+            order[i], accepted[i] = i, False
+            ratio = allowance[b, i] + (0.0 if fresh[b] else new_logp[b, i] - logp[b, i])
+            packed[places[i], predictors] = ratio if abs(new_logp[b, i]) < np.inf else -np.inf
+            for k in range(predictors):
+                packed[places[i], k] = new_slopes[k, b, i] - slopes[k, b, i]
+        for start in range(0, visits, stretch):
+            end = min(start + stretch, rows)
+            for t in range(start, min(end, visits)):
+                pick = np.uint32(t) + np.uint32(uniforms[b, t] * (end - t))
+                order[t], order[pick] = order[pick], order[t]
+        if stretch < rows and uniforms[b, rows - 1] < 0.5:  # the last pick had no use for it
+            for t in range(rows // 2):
+                order[t], order[rows - 1 - t] = order[rows - 1 - t], order[t]
+        for start in range(0, visits, _TILE):
+            tile = order[start : min(start + _TILE, visits)]
+            for t in range(len(tile)):  # loads that do not wait for each other
+                i = tile[t]
+                allowed[t] = packed[i, predictors]
+                for j in range(d):
+                    change = 0.0
+                    for k in range(predictors):
+                        change += packed[i, k] * basis[i, k, j]
+                    shifts[t, j] = change
+            for t in range(len(tile)):
+                cost = 0.0
+                for j in range(d):
+                    cost += shifts[t, j] * (gradient[b, j] + 0.5 * shifts[t, j])
+                accepted[tile[t]] = take = cost < allowed[t]
+                for j in range(d):  # no branch: it would be mispredicted half of the time
+                    gradient[b, j] += shifts[t, j] if take else 0.0
         count = 0
         for i in range(rows):
-            order[i] = i
-            allowed = allowance[b, i] + (0.0 if fresh[b] else new_logp[b, i] - logp[b, i])
-            allowance[b, i] = allowed if abs(new_logp[b, i]) < np.inf else -np.inf
-        for t in range(uniforms.shape[1]):
-            pick = np.uint32(t) + np.uint32(uniforms[b, t] * (rows - t))
-            order[t], order[pick] = order[pick], order[t]
-        for t in range(uniforms.shape[1]):
-            i, cost = order[t], 0.0
-            for j in range(d):
-                change = 0.0
-                for k in range(predictors):
-                    change += (new_slopes[k, b, i] - slopes[k, b, i]) * basis[i, k, j]
-                shift[j] = change
-                cost += change * (gradient[b, j] + 0.5 * change)
-            # Written without a branch, which would be mispredicted half of the time.
-            take = cost < allowance[b, i]
-            for j in range(d):
-                gradient[b, j] += shift[j] if take else 0.0
-            accepted[count] = i
-            count += take
+            order[count] = i
+            count += accepted[places[i]]
         counts[b] += count
-        for t in range(count):
-            i = accepted[t]
+        for i in order[:count]:
             logp[b, i] = new_logp[b, i]
             for k in range(predictors):
                 slopes[k, b, i] = new_slopes[k, b, i]

@@ -20,16 +20,15 @@ class Points:
             for rv in rvs
             for t in [model.rvs_to_transforms[rv]]
         ]
-        examples = {v.name: (plain[rv], v.unpack(target.pool[0])) for v, rv in self._pairs(rvs)}
+        examples = {
+            v.name: (plain[model[v.name]], v.unpack(target.pool[0])) for v in self._variables
+        }
         self._forward = Tape(examples, substitute(forward, plain))
         point = self.point(target.pool[0])
         self._backward = Tape(
             {value.name: (value, point[value.name]) for value in self._values},
             model.replace_rvs_by_values(rvs),
         )
-
-    def _pairs(self, others: list) -> zip:
-        return zip(self._variables, others, strict=True)
 
     def point(self, x: Array) -> dict[str, Array]:
         values = self._forward(**{v.name: v.unpack(x)[None, None] for v in self._variables})

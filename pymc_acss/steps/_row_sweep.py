@@ -10,6 +10,7 @@ from pymc_acss.steps._loops import compiled, known_length, sweep_rows
 from pymc_acss.steps._row_state import RowTerms
 
 _FRESH = 0.25  # the share of sweeps that propose new draws from the model
+_STRETCH = 2048  # rows whose scores fit in cache together
 
 
 class RowSweepMoves(Moves):
@@ -29,8 +30,14 @@ class RowSweepMoves(Moves):
         self._draw = likelihood.sampler(theta) if likelihood.drawable else None
         self._fresh = 0.0 if self._draw is None else 0.1 if self._local.only_flips else _FRESH
         self._entries = rows.entries
+        # The rows of a stretch trade score mostly with each other, so they are drawn at random.
+        order = np.arange(rows.count)
+        if rows.count > _STRETCH:
+            order = np.random.default_rng(0).permutation(order)
+        self._places = np.argsort(order).astype(np.uint32)
         # Padded, so that models of about one size share a compiled loop.
-        self._basis = np.pad(self._terms.basis, [(0, 0), (0, 0), (0, -target.objective.size % 4)])
+        padding = [(0, 0), (0, 0), (0, -target.objective.size % 4)]
+        self._basis = np.pad(self._terms.basis[order], padding)
         # Simulated data show no outliers, so the steps that one needs to come in are a floor on L.
         if self._local.only_flips or (self._draw is not None and self._has_bounded_scores(target)):
             self.least_steps = 10
@@ -60,21 +67,12 @@ class RowSweepMoves(Moves):
         gradient[:, : self._terms.basis.shape[2]] = self._terms.gradient(state[2])
         sizes = (known_length(basis.shape[1]), known_length(basis.shape[2]))
         visits = int(np.ceil(self.share * self._rows.count))
+        stretch = _STRETCH if visits == self._rows.count else self._rows.count
+        layout = (basis, self._entries, counts, sizes, self._places, stretch)
         for _ in range(steps):
             new, allowance, fresh = self._propose(state[0], rng)
             allowance += rng.standard_exponential(allowance.shape)
             uniforms = rng.random((len(x), visits))
             proposal = (new, *self._terms(new))
-            sweep(
-                state,
-                proposal,
-                gradient,
-                allowance,
-                fresh,
-                uniforms,
-                basis,
-                self._entries,
-                counts,
-                sizes,
-            )
+            sweep(state, proposal, gradient, allowance, fresh, uniforms, *layout)
         return state[0], counts / (steps * visits)
