@@ -138,7 +138,9 @@ def _is_discrete(rv: Tensor, values: Array) -> bool:
     """A first guess: counts often have a float dtype, and draws from the model may correct it."""
     if op_name(rv.owner.op) == "CensoredRV":
         return _is_discrete(rv.owner.inputs[0], values)
-    whole = not (np.abs(values - np.round(values)) > 0).any() and not (np.abs(values) > 1e15).any()
+    whole = bool(
+        (np.isnan(values) | ((values == np.round(values)) & (np.abs(values) < 1e15))).all()
+    )
     return not rv.dtype.startswith("float") or (is_custom(rv) and whole)
 
 
