@@ -6,6 +6,7 @@ from families import FAMILIES
 from helpers import FAST, assert_rate, design, normal_model, regression, response, run
 from scipy import stats
 from statsmodels.stats.diagnostic import anderson_statistic
+from test_rules import separated, underdispersed
 
 import pymc_acss as pm_acss
 from pymc_acss._inference.check import combine
@@ -149,3 +150,11 @@ def test_fixed_statistics_are_marked_and_names_stay_text():
     assert "not tested: <b>mean</b>" in str(result)
     assert "<b>mean" not in result._repr_html_()
     result.plot().canvas.draw()
+
+
+@pytest.mark.parametrize("build", [separated, underdispersed, lambda: normal_model(np.ones(10))])
+def test_check_without_an_estimate_warns_and_rejects_nothing(build):
+    with pytest.warns(pm_acss.AcssWarning, match="no SSOSP"):
+        result = check(build())
+    assert result.pvalue == 1
+    assert result.plot().axes

@@ -212,6 +212,7 @@ def test_bambi_models_built_or_not(formula):
     data["y"] = rng.poisson(np.exp(1 + 0.3 * data["z"]))
     model = bambi.Model(formula, data, family="poisson")
     unbuilt = run(model, np.max)
+    assert model.backend is None
     model.build()
     np.testing.assert_array_equal(run(model, np.max).copies, unbuilt.copies)
     assert abs(unbuilt.estimate.point["z"] - 0.3) < 0.2

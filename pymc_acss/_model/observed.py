@@ -1,5 +1,6 @@
 """Which variables of a model are data, and their values."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -61,6 +62,7 @@ def resolve_model(model: Any) -> pm.Model:
             raise TypeError("model is None and no model is in context. Pass a pm.Model.")
     if type(model).__module__.startswith("bambi"):
         if model.backend is None:
+            model = copy.copy(model)  # the user's own stays unbuilt
             model.build()
         model = model.backend.model
     if not isinstance(model, pm.Model):

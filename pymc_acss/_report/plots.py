@@ -15,10 +15,10 @@ def plot_null(null: Array, observed: float, name: str, pvalue: float, ax: Any = 
     ax = ax or plt.subplots(figsize=(5.5, 3.2), layout="constrained")[1]
     finite = null[np.isfinite(null)]
     bins: Any = 30
-    if finite.size and np.ptp(finite) < 60 and (finite == np.round(finite)).all():
+    if finite.size and np.ptp(finite) <= 1e-12 * np.abs(finite).max():
+        bins = finite[0] + np.array([-1, 1]) * max(0.5, 1e-3 * abs(finite[0]))
+    elif finite.size and np.ptp(finite) < 60 and (finite == np.round(finite)).all():
         bins = np.arange(finite.min() - 0.5, finite.max() + 1)
-    elif finite.size and np.ptp(finite) < 1e-12 * np.abs(finite).max():
-        bins = finite[0] * np.sort([1 - 1e-3 * np.sign(finite[0]), 1 + 1e-3 * np.sign(finite[0])])
     ax.hist(finite, bins=bins, color=COPIES, label="copies")
     ax.axvline(observed, color=DATA, linewidth=2, label="data")
     ax.set_xlabel(name, parse_math=False)
@@ -57,7 +57,7 @@ def plot_residuals(fitted: Array | None, residuals: Array, ax: Any) -> None:
 
 def plot_rootogram(edges: Array, frequencies: Array, ax: Any) -> None:
     centres, roots = (edges[:-1] + edges[1:] - 1) / 2, np.sqrt(frequencies)
-    low, high = np.quantile(roots[1:], [0.025, 0.975], axis=0)
+    low, high = np.quantile(roots, [0.025, 0.975], axis=0)
     ax.bar(centres, high - low, np.diff(edges), low, color=COPIES, label="95% of copies")
     ax.plot(centres, roots[0], ".", color=DATA, label="data")
     ax.set(xlabel="count", ylabel="√ frequency", title="Rootogram")

@@ -9,7 +9,6 @@ import scipy
 from pymc_acss._arguments import stream
 from pymc_acss._base import Array, Rng
 from pymc_acss._graph.tape import Tape
-from pymc_acss._model.atoms import atoms
 from pymc_acss._model.family import Family
 from pymc_acss._model.gaussian import Gaussian, gaussian_form
 from pymc_acss._model.null import Problem
@@ -50,7 +49,7 @@ class Fit:
         # One extra draw at the typical distance keeps a rare event from having no spread.
         squares = np.square(self.pool - self.mean).sum(axis=0)
         typical = np.where(self.discrete, 1.0, squares.mean() / len(self.pool) * 1e-12)
-        return np.sqrt((squares + typical) / len(self.pool))
+        return np.maximum(np.sqrt((squares + typical) / len(self.pool)), 1e-150)
 
     @cached_property
     def rows_differ(self) -> bool:
@@ -86,7 +85,8 @@ class Fit:
     @cached_property
     def _distribution_functions(self) -> list[Tape | None]:
         likelihood = self.likelihood
-        mixed = atoms(likelihood, self.theta, self.pool)[1]
+        continuous = self._sorted_pool[~self.discrete]
+        mixed = (continuous[:, 1:] == continuous[:, :-1]).any()  # atoms, which logcdf hides
         return [
             likelihood.optional_tape(index, "logcdf") if variable.discrete or not mixed else None
             for index, variable in enumerate(likelihood.variables)
