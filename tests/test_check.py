@@ -91,8 +91,7 @@ def test_a_users_statistic_may_use_the_estimate():
 
 
 def autocorrelated(rng):
-    noise = rng.normal(size=151)
-    return ETA + noise[1:] + 0.8 * noise[:-1]
+    return ETA + np.convolve(rng.normal(size=153), np.full(4, 0.5), "valid")  # 0.75 at lag 1
 
 
 @pytest.mark.parametrize(

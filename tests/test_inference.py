@@ -74,11 +74,12 @@ def test_compare_and_select_on_a_boundary():
     y = rng.poisson(np.exp(1 + ETA) * rng.gamma(2, 0.5, 200))
     models = {law: regression(law, Z[:, :2], y) for law in ("poisson", "negative binomial")}
     assert pm_acss.compare(*models.values(), **FAST).pvalue == 0.025
-    null = pm_acss.compare(
-        *models.values(), rng.poisson(np.exp(1 + ETA)), **OPTIONS
-    ).null_distribution
-    # Half of the ratios are zero, or a little more in a finite sample.
-    assert abs((null <= 0).mean() - 0.55) < 3 * np.sqrt(0.25 / 99)
+    result = pm_acss.compare(*models.values(), rng.poisson(np.exp(1 + ETA)), **FAST)
+    # The ratio is zero where the score for overdispersion points out of the parameter space.
+    for copy, ratio in zip(result.copies, result.null_distribution, strict=True):
+        mean = sm.Poisson(copy, Z[:, :2]).fit(disp=0).predict()
+        score = ((copy - mean) ** 2 - copy).sum() / np.sqrt(2 * (mean**2).sum())
+        assert ratio == 0 if score < 0 else ratio > 0 or score < 0.1
     selection = pm_acss.select(models, **OPTIONS)
     assert selection.selected == "negative binomial"
     assert list(selection.table["rejected"]) == [True, False]
