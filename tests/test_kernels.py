@@ -4,16 +4,18 @@ import numpy as np
 import pymc as pm
 import pytest
 from families import FAMILIES
+from helpers import poisson_model
 from scipy import stats
 from small_laws import Enumerated, Positive, Spherical, kernel_of, law_of
 
-from pymc_acss import steps
+from pymc_acss import perturbed_mle, steps
 from pymc_acss._estimate.perturb import target_at
 from pymc_acss._estimate.target import Target
 from pymc_acss._model.null import read_problem
 from pymc_acss._samplers import draw_copies, numerics
 from pymc_acss.steps import _row_sweep
 from pymc_acss.steps._kernel import palindrome
+from pymc_acss.steps._row_state import RowTerms
 
 FOUR_ERRORS = 2 * stats.norm.sf(4)  # a chi-squared test fails as rarely as a gap of 4 errors
 
@@ -192,3 +194,13 @@ def test_blocks_form_a_palindrome():
             lengths = palindrome(total, block)
             assert sum(lengths) == total
             assert lengths == lengths[::-1]
+
+
+def test_counts_are_looked_up_inside_the_table_and_evaluated_beyond_it():
+    y = np.random.default_rng(0).poisson(3, 20)
+    estimate = perturbed_mle(poisson_model(y), random_seed=1)
+    x = np.array([y, y + 1, np.append(y[1:], 500), np.append(y[1:], -1)], dtype=float)
+    with numerics():
+        logp, slopes = RowTerms(estimate._target, "RowSweep")(x)
+    np.testing.assert_allclose(logp, stats.poisson.logpmf(x, estimate.point["rate"]))
+    np.testing.assert_allclose(slopes[0, :3], x[:3] - estimate.point["rate"])
