@@ -156,8 +156,12 @@ def _dirichlet(rng: Rng, alphas: Array, size: tuple[int, ...]) -> Array:
     return scipy.special.softmax(logs, axis=-1)
 
 
-# PyTensor's own draws of these loop over the rows in Python.
-_FAST_DRAWS: dict[str, Function] = {"CategoricalRV": _categorical, "DirichletRV": _dirichlet}
+# PyTensor's own draws of these go row by row.
+_FAST_DRAWS: dict[str, Function] = {
+    "CategoricalRV": _categorical,
+    "DirichletRV": _dirichlet,
+    "NormalRV": lambda rng, mean, sd, size: mean + sd * rng.standard_normal(size),
+}
 
 
 def random_variable(op: Any) -> Function:

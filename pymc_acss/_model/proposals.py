@@ -73,11 +73,12 @@ def _continuous(pool: Array, positive: bool, unit: bool, jumps: Jumps) -> Propos
     edges = np.sinh(_BIN * (np.arange(_BINS + 1) - _BINS / 2))[:, None] * spread
     steepness = np.nan_to_num(jumps(inverse(centre + edges)), posinf=0.0)
     widths = (np.diff(edges, axis=0) * _REACH / np.clip(steepness, _BIN, 1e6)).ravel()
-    columns = np.arange(n)
+    columns = np.arange(n, dtype=np.int32)
 
     def width_at(position: Array) -> Array:
         bins = np.arcsinh((position - centre) / spread, dtype="f4") * (1 / _BIN) + _BINS / 2
-        return widths.take(np.fmax(np.fmin(bins, _BINS - 1), 0).astype(np.intp) * n + columns)
+        # A NaN position gets any width, and is rejected for its density.
+        return widths.take(bins.clip(0, _BINS - 1).astype(np.int32) * n + columns, mode="clip")
 
     def propose(x: Array, uniform: Array, rng: Rng) -> tuple[Array, Array]:
         position = link(x)
@@ -170,7 +171,7 @@ class LocalProposals:
         new, hastings = np.empty_like(x), np.zeros((len(x), self._rows.count))
         for i, (variable, span) in enumerate(zip(self._variables, self._spans, strict=True)):
             old = x[:, variable.span]
-            size = rng.uniform(-1.0, 1.0, (len(x), span.stop - span.start))
+            size = 2 * rng.random((len(x), span.stop - span.start)) - 1
             moved, ratio = self._proposals[i](old, size, rng)
             moved, stay = moved.reshape(old.shape), None
             if self._atoms and not variable.discrete:
