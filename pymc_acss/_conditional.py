@@ -106,10 +106,9 @@ def _observed_rows(variable: Observed, rv: Tensor) -> Tensor:
     """The law of a variable's observed rows alone."""
     kept = variable.kept
     assert kept is not None
-    order = np.where(kept, np.cumsum(kept).reshape(kept.shape) - 1, 0)
     row_axes = len(variable.shape) - 1
     return pm.CustomDist.dist(
-        logp=lambda value: pm.logp(rv, value[order], warn_rvs=False)[np.nonzero(kept)],
+        logp=lambda value: pm.logp(rv, variable.fill(value), warn_rvs=False)[np.nonzero(kept)],
         signature=f"->({','.join('abc'[:row_axes])})" if row_axes else None,
         support_point=lambda rv, size: pt.zeros(variable.shape),
         dtype=rv.dtype,

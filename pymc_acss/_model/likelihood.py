@@ -65,7 +65,9 @@ class Likelihood:
             "theta": (parameters.theta, parameters.initial),
             "x": (self.x, np.zeros(self.size)),
         }
-        self._values = {v.rv: self._whole(v) for v in variables}
+        self._values = {
+            v.rv: v.fill(self.x[v.span].reshape(v.shape)).astype(v.rv.dtype) for v in variables
+        }
         self._optional: dict[tuple[int, str], Tape | None] = {}
         self.graphs, self.tapes = [], []
         for variable in variables:
@@ -78,14 +80,6 @@ class Likelihood:
                     "the model. Give that variable a name, or remove it."
                 )
         self.counts = [tape.shapes[tape.outputs[0]][0] for tape in self.tapes]
-
-    def _whole(self, variable: Observed) -> Tensor:
-        values = self.x[variable.span].reshape(variable.shape)
-        if variable.kept is not None:
-            # A missing row borrows the first observed one, and its term is dropped.
-            order = np.cumsum(variable.kept).reshape(variable.kept.shape) - 1
-            values = values[np.where(variable.kept, order, 0)]
-        return values.astype(variable.rv.dtype)
 
     def _row_function(self, variable: Observed, function: Tensor) -> Tensor:
         """The graph of `pm.logp` or `pm.logcdf` for each observed row of a variable."""

@@ -42,6 +42,12 @@ class Observed:
             return self.rv_shape
         return (int(self.kept.sum()), *self.rv_shape[self.kept.ndim :])
 
+    def fill(self, values: Tensor) -> Tensor:
+        """The observed rows in the shape of `rv`. A missing row borrows the first observed one."""
+        if self.kept is None:
+            return values
+        return values[np.where(self.kept, np.cumsum(self.kept).reshape(self.kept.shape) - 1, 0)]
+
     def unpack(self, x: Array) -> Array:
         """A new array of this variable's values, with any leading axes of `x`."""
         values = x[..., self.span].reshape(x.shape[:-1] + self.shape)
