@@ -1,6 +1,8 @@
-"""The level and power of check(), the coverage of intervals, and the error of closed testing."""
+"""The level and power of check(), intervals and comparisons, and the error of closed testing."""
 
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -11,10 +13,18 @@ from scipy import special, stats
 
 import pymc_acss as pm_acss
 
+# Internals, so that the peers get the same battery and the same rule to combine it.
+from pymc_acss._inference.baselines import bootstrap_copies
+from pymc_acss._inference.check import check_copies, named_statistics
+from pymc_acss._inference.options import read_options
+from pymc_acss._model.null import read_problem
+
 N = 100
 Z = np.column_stack([np.ones(N), np.random.default_rng(0).normal(size=(N, 2))])
 ETA = Z @ [0.8, 0.4, -0.3]
 QUIET = {"progressbar": False, "cores": 1}
+CHECK_COPIES = 499
+STATSMODELS = {"poisson": sm.Poisson, "logistic": sm.Logit, "normal": sm.OLS}
 
 
 def regression(law, Z):
@@ -35,6 +45,10 @@ def draw(law, eta, rng):
     return rng.binomial(1, special.expit(eta)) if law == "logistic" else rng.poisson(np.exp(eta))
 
 
+def fit(law, y, Z):
+    return STATSMODELS[law](y, Z).fit(disp=0)
+
+
 def repeat(trial, runs, *args):
     """`trial(*args)` returns a function of a generator; each of two processes builds it once."""
 
@@ -47,95 +61,92 @@ def repeat(trial, runs, *args):
     return first + second
 
 
-def moving_average(rng):
+def overdispersed(variance, rng):
+    return rng.poisson(np.exp(ETA) * rng.gamma(1 / variance, variance, N))
+
+
+def zero_inflated(share, rng):
+    return rng.poisson(np.exp(0.7 + ETA)) * (rng.random(N) > share)
+
+
+def quadratic(coefficient, rng):
+    return rng.normal(ETA + coefficient * Z[:, 1] ** 2)
+
+
+def heavy_tailed(degrees, rng):
+    return ETA + rng.standard_t(degrees, N)
+
+
+def moving_average(coefficient, rng):
     noise = rng.normal(size=N + 1)
-    return ETA + noise[1:] + 0.4 * noise[:-1]
+    return ETA + noise[1:] + coefficient * noise[:-1]
 
 
-# The model's law, the data, and the statistics that name the cause.
+# The model's law, the data, a mild and a strong setting, and the statistics that name the cause.
 MISFITS = {
-    "overdispersion": (
-        "poisson",
-        lambda rng: rng.poisson(np.exp(ETA) * rng.gamma(4, 1 / 4, N)),
-        ["overdispersion"],
-    ),
-    "zero inflation": (
-        "poisson",
-        lambda rng: rng.poisson(np.exp(0.7 + ETA)) * (rng.random(N) > 0.08),
-        ["excess_zeros"],
-    ),
-    "quadratic term": (
-        "normal",
-        lambda rng: rng.normal(ETA + 0.3 * Z[:, 1] ** 2),
-        ["curvature", "trend"],
-    ),
-    "heavy tails": ("normal", lambda rng: ETA + rng.standard_t(3, N), ["heavy_tails", "outliers"]),
-    "autocorrelation": ("normal", moving_average, ["autocorrelation"]),
+    "overdispersion, gamma variance": ("poisson", overdispersed, (0.25, 0.5), {"overdispersion"}),
+    "zero inflation, share": ("poisson", zero_inflated, (0.08, 0.16), {"excess_zeros"}),
+    "quadratic term": ("normal", quadratic, (0.3, 0.6), {"curvature", "trend"}),
+    "heavy tails, t with ν": ("normal", heavy_tailed, (3, 2), {"heavy_tails", "outliers"}),
+    "autocorrelation, MA(1)": ("normal", moving_average, (0.4, 0.8), {"autocorrelation"}),
 }
 
 
 def posterior_predictive(law, y, count, rng):
-    """Under flat priors: exact for the normal model, and by importance resampling for Poisson's."""
+    """Under flat priors: exact for the normal model, and by importance resampling for the rest."""
+    fitted = fit(law, y, Z)
     if law == "normal":
-        fit = sm.OLS(y, Z).fit()
-        scale = np.sqrt(fit.ssr / rng.chisquare(fit.df_resid, (count, 1)))
-        errors = rng.multivariate_normal(np.zeros(3), fit.normalized_cov_params, count)
-        return rng.normal((fit.params + scale * errors) @ Z.T, scale)
-    fit = sm.Poisson(y, Z).fit(disp=0)
-    proposal = stats.multivariate_t(fit.params, fit.cov_params(), df=10)
+        scale = np.sqrt(fitted.ssr / rng.chisquare(fitted.df_resid, (count, 1)))
+        errors = rng.multivariate_normal(np.zeros(3), fitted.normalized_cov_params, count)
+        return rng.normal((fitted.params + scale * errors) @ Z.T, scale)
+    proposal = stats.multivariate_t(fitted.params, fitted.cov_params(), df=10)
     beta = proposal.rvs(4000, random_state=rng)
     eta = beta @ Z.T
-    weights = special.softmax(eta @ y - np.exp(eta).sum(axis=1) - proposal.logpdf(beta))
-    return rng.poisson(np.exp(eta[rng.choice(4000, count, p=weights)]))
+    cumulant = np.exp(eta) if law == "poisson" else np.logaddexp(0, eta)
+    weights = special.softmax(eta @ y - cumulant.sum(axis=1) - proposal.logpdf(beta))
+    return draw(law, eta[rng.choice(4000, count, p=weights)], rng)
 
 
 def peers(model, law, y, names, rng):
-    """The same battery on other copies, and the same rule to combine it. This uses internals."""
-    from dataclasses import replace
-
-    from pymc_acss._inference.baselines import bootstrap_copies
-    from pymc_acss._inference.check import check_copies, named_statistics
-    from pymc_acss._inference.options import read_options
-    from pymc_acss._model.null import read_problem
-
-    copies = bootstrap_copies(read_problem(model, y), read_options(rng, copies=199))
-    predictive = replace(copies, x=posterior_predictive(law, y, 199, rng).astype(float))
+    copies = bootstrap_copies(read_problem(model, y), read_options(rng, copies=CHECK_COPIES))
+    predictive = replace(copies, x=posterior_predictive(law, y, CHECK_COPIES, rng).astype(float))
     battery = named_statistics(names, False)
     return [check_copies(one, battery, "greater").pvalue for one in (copies, predictive)]
 
 
-def check_trial(law, generate, with_peers):
+def check_trial(law, generate):
     model = regression(law, Z)
 
     def once(rng):
         y = generate(rng)
-        result = pm_acss.check(model, y, copies=199, random_seed=rng, **QUIET)
+        result = pm_acss.check(model, y, copies=CHECK_COPIES, random_seed=rng, **QUIET)
         tested = result.table[~result.table["fixed"]]
-        others = peers(model, law, y, list(tested.index), rng) if with_peers else []
-        return [result.pvalue, *others], set(tested.index[tested["adjusted_pvalue"] <= 0.05])
+        pvalues = np.array([result.pvalue, *peers(model, law, y, list(tested.index), rng)])
+        ranked = tested.sort_values(
+            ["adjusted_pvalue", "pvalue", "effect"], ascending=[True, True, False]
+        )
+        return pvalues <= 0.05, list(ranked.index[ranked["adjusted_pvalue"] <= 0.05])
 
     return once
 
 
 def level(runs):
-    table = Table("Model", "check rejects at 0.05")
-    for law in ("poisson", "logistic", "normal"):
-        results = repeat(
-            check_trial, runs or 500, law, lambda rng, law=law: draw(law, ETA, rng), False
-        )
-        table.add(law, np.mean([p[0] <= 0.05 for p, _ in results]))
+    table = Table("True model", "check", "Bootstrap", "Posterior predictive")
+    for law in STATSMODELS:
+        results = repeat(check_trial, runs or 500, law, partial(draw, law, ETA))
+        table.add(law, *np.mean([rejected for rejected, _ in results], axis=0))
 
 
 def power(runs):
     table = Table(
-        "Misfit", "check", "Bootstrap", "Posterior predictive", "Cause flagged, if rejected"
+        "Misfit", "check", "Bootstrap", "Posterior predictive", "Cause flagged", "Cause first"
     )
-    for name, (law, generate, causes) in MISFITS.items():
-        results = repeat(check_trial, runs or 100, law, generate, True)
-        named = [bool(flagged.intersection(causes)) for p, flagged in results if p[0] <= 0.05]
-        table.add(
-            name, *(np.array([p for p, _ in results]) <= 0.05).mean(axis=0), np.mean(named or [0.0])
-        )
+    for name, (law, generate, settings, causes) in MISFITS.items():
+        for setting in settings[: 1 if runs else None]:
+            results = repeat(check_trial, runs or 200, law, partial(generate, setting))
+            named = [(bool(causes & set(top)), top[0] in causes) for _, top in results if top]
+            rates = np.mean([rejected for rejected, _ in results], axis=0)
+            table.add(f"{name} {setting}", *rates, *np.mean(named or [(np.nan, np.nan)], axis=0))
 
 
 def coverage_trial(name):
@@ -165,6 +176,34 @@ def coverage(runs):
         table.add(name, covered.mean(), np.median(widths))
 
 
+def agreement_trial(law):
+    design = np.column_stack([np.ones(400), np.random.default_rng(2).normal(size=(400, 2))])
+    small, large = regression(law, design[:, :2]), regression(law, design)
+
+    def once(rng):
+        y = draw(law, design @ [0.3, 0.5, 0.05], rng)
+        theirs, nested = fit(law, y, design), fit(law, y, design[:, :2])
+        ours = pm_acss.confidence_interval(large, y, "beta[1]", random_seed=rng, **QUIET)
+        gaps = np.abs([ours.low, ours.high] - theirs.conf_int()[1]) / theirs.bse[1]
+        ratio = 2 * (theirs.llf - nested.llf)
+        compared = pm_acss.compare(small, large, y, random_seed=rng, **QUIET)
+        return (
+            *gaps,
+            abs(compared.statistic - ratio),
+            abs(compared.pvalue - stats.chi2.sf(ratio, 1)),
+        )
+
+    return once
+
+
+def agreement(runs):
+    table = Table("Mean / largest gap", "Ends, in standard errors", "Likelihood ratio", "p-value")
+    for law in list(STATSMODELS)[: 1 if runs else None]:
+        gaps = np.array(repeat(agreement_trial, runs or 10, law))
+        columns = (gaps[:, :2], gaps[:, 2], gaps[:, 3])
+        table.add(law, *(f"{gap.mean():.3f} / {gap.max():.3f}" for gap in columns))
+
+
 def closed_trial():
     design = np.column_stack([Z, np.random.default_rng(1).normal(size=(N, 2)) + Z[:, 1:] / 2])
     model, hypotheses = regression("poisson", design), {f"beta[{i}]": 0.0 for i in range(1, 5)}
@@ -180,11 +219,11 @@ def closed_trial():
 
 def closed(runs):
     table = Table("Closed testing", "Family-wise error", "False nulls rejected")
-    table.add("two true nulls, two false", *np.mean(repeat(closed_trial, runs or 200), axis=0))
+    table.add("two true nulls, two false", *np.mean(repeat(closed_trial, runs or 500), axis=0))
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (level, power, coverage, closed)}
+    parts = {part.__name__: part for part in (level, power, coverage, agreement, closed)}
     given = arguments(__doc__, *parts)
     for name in given.only:
         parts[name](2 if given.quick else None)
