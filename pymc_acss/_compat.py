@@ -54,6 +54,12 @@ def join_axis(node: Any) -> int | None:
     return getattr(node.op, "axis", None)
 
 
+def intercept_aliases(bambi_model: Any) -> list[str | None]:
+    new = hasattr(bambi_model, "conditional_parameters")
+    parts = bambi_model.conditional_parameters if new else bambi_model.distributional_components
+    return [part.intercept_term.alias for part in parts.values() if part.intercept_term]
+
+
 class _Differentiable:
     """Lets an op define `derivatives` once: PyTensor 3 asks for `pullback`, 2 for `L_op`."""
 

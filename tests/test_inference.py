@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import statsmodels.api as sm
@@ -112,8 +113,7 @@ def test_an_interval_is_on_the_users_scale():
 
 def test_an_unbounded_end_is_infinite():
     model = regression("logistic", Z[:20, 1:2], Z[:20, 1] > 0)
-    with pytest.warns(pm_acss.AcssWarning):
-        interval = pm_acss.confidence_interval(model, None, "beta[0]", **OPTIONS)
+    interval = pm_acss.confidence_interval(model, None, "beta[0]", **OPTIONS)
     assert 0 < interval.low < interval.high == np.inf
 
 
@@ -161,3 +161,52 @@ def test_a_parameter_that_group_effects_can_replace_is_refused():
         pm.Normal("y", pm.Normal("slope") * group + effects[group], observed=X)
     with pytest.raises(pm_acss.UnsupportedModelError, match="does not identify 'slope'"):
         pm_acss.confidence_interval(model, None, "slope")
+
+
+@pytest.mark.parametrize("location", [3.0, 30.0, 300.0])
+def test_a_far_value_is_rejected_where_the_score_fades(location):
+    with pm.Model() as model:
+        pm.Cauchy("y", pm.Normal("mu"), 1, observed=np.random.default_rng(0).standard_cauchy(30))
+    assert pm_acss.closed_test(model, None, {"mu": location}, **FAST).table["rejected"].all()
+
+
+def test_an_explosive_autoregression_is_rejected():
+    y = sm.tsa.arma_generate_sample(
+        [1, -0.5], [1], 100, distrvs=np.random.default_rng(0).standard_normal
+    )
+    with pm.Model() as model:
+        rho, sigma = pm.Normal("rho"), pm.HalfNormal("sigma")
+        pm.AR("y", rho, sigma=sigma, init_dist=pm.Normal.dist(), observed=y)
+    assert pm_acss.closed_test(model, None, {"rho": 1.05}, **FAST).table["rejected"].all()
+    interval = pm_acss.confidence_interval(model, None, "rho", level=0.8, **{**FAST, "copies": 499})
+    fit = sm.OLS(y[1:], y[:-1]).fit()
+    # An end has a Monte Carlo error of 0.08 standard errors, and least squares a bias of 0.1.
+    np.testing.assert_allclose(
+        [interval.low, interval.high], fit.conf_int(0.2)[0], atol=0.4 * fit.bse[0]
+    )
+
+
+def test_a_number_that_is_also_a_label_warns_and_can_be_quoted():
+    with pm.Model(coords={"period": [1, 2, 3]}) as model:
+        pm.Normal("y", Z @ pm.Normal("beta", dims="period"), observed=X)
+    assert pm_acss.closed_test(model, None, {"beta['2']": 0}, **FAST).table["rejected"].all()
+    with pytest.warns(pm_acss.AcssWarning, match="the entry labelled 3"):
+        assert not pm_acss.closed_test(model, None, {"beta[2]": 0}, **FAST).table["rejected"].any()
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["Intercept", "baseline"])
+def test_a_bambi_intercept_is_the_one_that_bambi_reports(name):
+    import bambi
+
+    model = bambi.Model("y ~ z", pd.DataFrame({"y": X, "z": Z[:, 1] + 10}))
+    if name != "Intercept":
+        model.set_alias({"Intercept": name})
+    model.build()
+    built, fit = model.backend, sm.OLS(X, sm.add_constant(Z[:, 1] + 10)).fit()
+    interval = pm_acss.confidence_interval(model, None, name, level=0.8, **OPTIONS)
+    # An end has a Monte Carlo error of 0.17 standard errors.
+    np.testing.assert_allclose(
+        [interval.low, interval.high], fit.conf_int(0.2)[0], atol=0.6 * fit.bse[0]
+    )
+    assert model.center_predictors and model.backend is built

@@ -11,9 +11,9 @@ import pandas as pd
 from pymc_acss._arguments import check_between
 from pymc_acss._base import warn
 from pymc_acss._inference.copies import acss_copies
-from pymc_acss._inference.elements import find_element, score_statistic
+from pymc_acss._inference.departures import departure
+from pymc_acss._inference.elements import find_element, read_problem_for
 from pymc_acss._inference.options import read_options
-from pymc_acss._model.null import read_problem
 from pymc_acss._report.check import Tabled
 from pymc_acss._samplers import numerics, progress
 
@@ -50,7 +50,7 @@ def closed_test(
     """Test several parameters' values, with a chance of about `alpha` of any false rejection.
 
     A hypothesis is rejected if every intersection that holds it is. Each intersection is an aCSS
-    test with the score statistic.
+    test with the score statistic for a canonical link, and else with the likelihood ratio.
 
     Args:
         model: The model with all of the parameters free.
@@ -71,7 +71,7 @@ def closed_test(
     if settings.alternative != "greater":
         raise ValueError("alternative does not apply: each hypothesis is two-sided. Leave it out.")
     settings.require_level(alpha, "alpha")
-    problem, quiet = read_problem(model, data), replace(settings, progressbar=False)
+    problem, quiet = read_problem_for(hypotheses, model, data), replace(settings, progressbar=False)
     concerns: dict[str, str] = {}
     with numerics():
         objective = problem.null.objective(settings.penalty)
@@ -88,7 +88,7 @@ def closed_test(
                     continue
                 fixed = dict(nulls[i] for i in members)
                 copies = acss_copies(problem, quiet, objective=objective.fixing(fixed))
-                pvalue = copies.pvalue(score_statistic(list(fixed), False), "greater")
+                pvalue = copies.pvalue(departure(objective, list(fixed), False), "greater")
                 adjusted[members], tests = np.maximum(adjusted[members], pvalue), tests + 1
                 if size == 1:
                     own[members] = pvalue

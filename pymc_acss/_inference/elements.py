@@ -1,20 +1,20 @@
-"""Single elements of the parameters, such as "beta[1]", and the score against fixing them."""
+"""Single elements of the parameters, such as "beta[1]"."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy
 
-from pymc_acss._base import Array, UnsupportedModelError, quoted
-from pymc_acss._model.family import rank, unit_diagonal
-from pymc_acss._model.null import NullModel
+from pymc_acss._base import UnsupportedModelError, quoted, warn
+from pymc_acss._compat import intercept_aliases
+from pymc_acss._model.family import rank
+from pymc_acss._model.null import NullModel, Problem, read_problem
 from pymc_acss._model.objective import Objective
+from pymc_acss._model.observed import is_bambi, resolve_model
 from pymc_acss._model.parameters import Parameters
-from pymc_acss._samplers import numerics
-from pymc_acss.stats._fit import Sample
-from pymc_acss.stats._statistic import Statistic
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +50,26 @@ class Element:
         )
 
 
+def read_problem_for(labels: Iterable[Any], model: Any, data: Any) -> Problem:
+    """Bambi's own intercept is that of centred predictors, and not the one that it reports."""
+    aliases = intercept_aliases(model) if is_bambi(model) else []
+    names = [str(label).partition("[")[0] for label in labels]
+    intercept = any(name.endswith("Intercept") or name in aliases for name in names)
+    return read_problem(resolve_model(model, uncentred=intercept), data)
+
+
 def _position(part: str, length: int, labels: Any, label: str) -> int:
-    if re.fullmatch(r"\d+", part) and int(part) < length:
-        return int(part)
     names = [] if labels is None else [str(name) for name in labels]
+    if re.fullmatch(r"\d+", part) and int(part) < length:
+        if part in names and names.index(part) != int(part):
+            meant = names[int(part)]
+            warn(
+                f"In {label!r}, {part} is read as a position, so the result is for the entry "
+                f"labelled {meant}. Quote a label to name it: '{part}' or '{meant}'."
+            )
+        return int(part)
+    if part not in names and re.fullmatch(r"""(['"]).*\1""", part):
+        part = part[1:-1]
     if part not in names:
         raise ValueError(
             f"{label!r} has no entry {part!r}. Use a position below {length}"
@@ -104,26 +120,3 @@ def find_element(null: NullModel, objective: Objective, label: Any) -> Element:
             "can stand in for it. Marginalise those effects, or drop the redundant terms."
         )
     return Element(label, parameters, name, entry, span.start + entry)
-
-
-def score_statistic(indices: list[int], signed: bool) -> Statistic:
-    """The efficient score for these entries of θ: signed, or as a chi-squared form."""
-
-    def evaluate(sample: Sample) -> Array:
-        fit = sample._fit
-        with numerics():
-            if "information" not in fit.memo:
-                rng = np.random.default_rng(0)
-                pool = fit.family.simulate(fit.theta, fit.family.pool_size, rng)
-                fit.memo["information"] = fit.likelihood.score_gram(fit.theta, pool)
-            unit, scale = unit_diagonal(fit.memo["information"])
-            scores = fit.likelihood.expand(fit.theta[None], sample._x).gradient / scale
-        rest = np.delete(np.arange(len(scale)), indices)
-        slopes = np.linalg.pinv(unit[np.ix_(rest, rest)], 1e-10) @ unit[np.ix_(rest, indices)]
-        efficient = np.nan_to_num(scores[:, indices] - scores[:, rest] @ slopes)
-        variance = unit[np.ix_(indices, indices)] - unit[np.ix_(indices, rest)] @ slopes
-        if signed:
-            return efficient[:, 0]
-        return (efficient @ np.linalg.pinv(variance, 1e-10) * efficient).sum(axis=1)
-
-    return Statistic(evaluate, "score")

@@ -12,9 +12,10 @@ from pymc_acss._arguments import check_between
 from pymc_acss._base import warn
 from pymc_acss._estimate.perturb import maximum_likelihood
 from pymc_acss._inference.copies import acss_copies
-from pymc_acss._inference.elements import find_element, score_statistic
+from pymc_acss._inference.departures import departure
+from pymc_acss._inference.elements import find_element, read_problem_for
 from pymc_acss._inference.options import read_options
-from pymc_acss._model.null import Problem, read_problem
+from pymc_acss._model.null import Problem
 from pymc_acss._model.objective import Objective
 from pymc_acss._report.pvalues import all_pvalues
 from pymc_acss._report.result import Printed
@@ -95,18 +96,19 @@ def confidence_interval(
         data: The data, as for `test`.
         parameter: A scalar variable's name, or an element such as "beta[1]" or "beta[age]".
         level: The confidence level.
-        T: A statistic as for `test`. The default is the parameter's efficient score.
+        T: A statistic as for `test`. The default is the parameter's efficient score for a
+            canonical link, and else the signed root of the likelihood ratio.
         **options: The keyword options of `test`. `alternative` is "two-sided" by default.
     """
     settings = read_options(**{"alternative": "two-sided", **options})
     check_between("level", level, 0, 1)
     settings.require_level(1 - level, "level")
-    problem, concerns = read_problem(model, data), {}
+    problem, concerns = read_problem_for([parameter], model, data), {}
     with numerics():
         objective = problem.null.objective(settings.penalty)
     element = find_element(problem.null, objective, parameter)
     statistic = (
-        score_statistic([element.index], True)
+        departure(objective, [element.index], True)
         if T is None
         else as_statistic(T, settings.vectorized)
     )
@@ -120,7 +122,8 @@ def confidence_interval(
             copies = acss_copies(problem, quiet, objective=objective.fixing({element.index: value}))
             values = copies.values([statistic])[0]
             accepted = all_pvalues(values, settings.alternative)[0] > 1 - level + 1e-12
-            for message in copies.concerns + copies.concerns_with(statistic, values):
+            fixed = [] if T is None else copies.concerns_with(statistic, values)
+            for message in copies.concerns + fixed:
                 if accepted:
                     concerns[message[:20]] = (value, message)
             return accepted

@@ -61,14 +61,19 @@ class _Source:
     present: Array | None = None  # where PyMC has already dropped the missing entries from `rv`
 
 
-def resolve_model(model: Any) -> pm.Model:
+def is_bambi(model: Any) -> bool:
+    return type(model).__module__.startswith("bambi")
+
+
+def resolve_model(model: Any, uncentred: bool = False) -> pm.Model:
     if model is None:
         model = pm.Model.get_context(error_if_none=False)
         if model is None:
             raise TypeError("model is None and no model is in context. Pass a pm.Model.")
-    if type(model).__module__.startswith("bambi"):
-        if model.backend is None:
-            model = copy.copy(model)  # the user's own stays unbuilt
+    if is_bambi(model):
+        if model.backend is None or (uncentred and model.center_predictors):
+            model = copy.copy(model)  # the user's own stays as it is
+            model.center_predictors = model.center_predictors and not uncentred
             model.build()
         model = model.backend.model
     if not isinstance(model, pm.Model):
