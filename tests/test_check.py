@@ -156,4 +156,29 @@ def test_check_without_an_estimate_warns_and_rejects_nothing(build):
     with pytest.warns(pm_acss.AcssWarning, match="no SSOSP"):
         result = check(build())
     assert result.pvalue == 1
-    assert result.plot().axes
+    assert "no test was run" in result.plot().get_suptitle()
+
+
+def test_a_statistic_can_be_excluded():
+    model = normal_model(Y)
+    whole, trimmed = check(model).table, check(model, exclude=["ks", "skewness"]).table
+    assert list(whole.index.drop(trimmed.index)) == ["ks", "skewness"]
+    with pytest.raises(ValueError, match="exclude holds 'skew'"):
+        check(model, exclude="skew")
+    with pytest.raises(ValueError, match="not both"):
+        check(model, ["ks"], exclude="ks")
+
+
+@pytest.mark.parametrize("factory", [pm_acss.stats.trend, pm_acss.stats.groups])
+def test_a_columns_name_is_not_its_values(factory):
+    with pytest.raises(ValueError, match=r"Pass the column: frame\['age'\]"):
+        factory("age")
+
+
+def test_the_plot_tells_variables_apart():
+    with pm.Model() as model:
+        for name, values in {"$a^": Y[:20], "b": Y[20:]}.items():
+            pm.Normal(name, pm.Normal(f"mean {name}"), observed=values)
+    figure = check(model).plot()
+    figure.canvas.draw()
+    assert [text.get_text() for text in figure.axes[1].get_legend().get_texts()] == ["$a^", "b"]

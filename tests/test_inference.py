@@ -40,6 +40,13 @@ def test_dependence_through_the_covariates_is_not():
     assert_rate(pvalues, 0.25)
 
 
+def test_an_index_in_another_order_warns():
+    x = pd.Series(X)
+    with pytest.warns(pm_acss.AcssWarning, match="paired by position"):
+        pm_acss.conditional_independence(NORMAL, x, x.sort_values(), **FAST)
+    assert pm_acss.conditional_independence(NORMAL, x, x**2, **FAST).pvalue == 0.025
+
+
 def test_a_fitted_learner_can_be_the_statistic():
     from sklearn.tree import DecisionTreeRegressor
 
@@ -55,36 +62,6 @@ def test_a_fitted_learner_can_be_the_statistic():
     )
     with pytest.raises(ValueError, match="y has 10 rows, and the data have 200"):
         pm_acss.conditional_independence(NORMAL, None, X[:10])
-
-
-@pytest.mark.quick
-def test_compare_agrees_with_the_likelihood_ratio_test():
-    y = response("poisson", ETA + 0.05 * Z[:, 2], np.random.default_rng(0))
-    small, large = (sm.Poisson(y, Z[:, :d]).fit(disp=0) for d in (2, 3))
-    models = [regression("poisson", Z[:, :d], y) for d in (2, 3)]
-    result = pm_acss.compare(*models, **{**FAST, "copies": 999})
-    assert result.statistic == pytest.approx(2 * (large.llf - small.llf), abs=1e-3)
-    exact = stats.chi2.sf(result.statistic, 1)
-    assert abs(result.pvalue - exact) < 3 * np.sqrt(exact * (1 - exact) / 999)
-    with pytest.raises(ValueError, match="observe different data"):
-        pm_acss.compare(models[0], regression("poisson", Z, y + 1))
-
-
-def test_compare_and_select_on_a_boundary():
-    rng = np.random.default_rng(0)
-    y = rng.poisson(np.exp(1 + ETA) * rng.gamma(2, 0.5, 200))
-    models = {law: regression(law, Z[:, :2], y) for law in ("poisson", "negative binomial")}
-    assert pm_acss.compare(*models.values(), **FAST).pvalue == 0.025
-    result = pm_acss.compare(*models.values(), rng.poisson(np.exp(1 + ETA)), **FAST)
-    # The ratio is zero where the score for overdispersion points out of the parameter space.
-    for copy, ratio in zip(result.copies, result.null_distribution, strict=True):
-        mean = sm.Poisson(copy, Z[:, :2]).fit(disp=0).predict()
-        score = ((copy - mean) ** 2 - copy).sum() / np.sqrt(2 * (mean**2).sum())
-        assert ratio == 0 if score < 0 else ratio > 0 or score < 0.1
-    selection = pm_acss.select(models, **OPTIONS)
-    assert selection.selected == "negative binomial"
-    assert list(selection.table["rejected"]) == [True, False]
-    assert pm_acss.select([models["poisson"]], **OPTIONS).selected is None
 
 
 @pytest.mark.quick

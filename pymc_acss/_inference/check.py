@@ -1,19 +1,19 @@
 """A battery of statistics on one set of copies, with one p-value for all."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_acss._base import Array, warn
+from pymc_acss._base import Array, quoted, warn
 from pymc_acss._inference.copies import Copies, acss_copies, chains_of
 from pymc_acss._inference.options import Options, read_options
 from pymc_acss._model.null import Problem, read_problem
 from pymc_acss._report import pvalues
 from pymc_acss._report.check import CheckResult, Residuals
-from pymc_acss.stats._catalogue import as_statistic, is_counts, suited_to
+from pymc_acss.stats._catalogue import BY_NAME, as_statistic, is_counts, suited_to
 from pymc_acss.stats._fit import Sample
 from pymc_acss.stats._statistic import Statistic
 
@@ -41,6 +41,15 @@ def named_statistics(statistics: Any, vectorized: bool) -> list[Statistic] | Non
     ]
 
 
+def excluded_names(exclude: str | Iterable[str], chosen: list[Statistic] | None) -> frozenset[str]:
+    names = list(exclude) if np.iterable(exclude) and not isinstance(exclude, str) else [exclude]
+    if unknown := [name for name in names if not isinstance(name, str) or name not in BY_NAME]:
+        raise ValueError(f"exclude holds {quoted(unknown)}. Use names among {quoted(BY_NAME)}.")
+    if names and chosen is not None:
+        raise ValueError("exclude trims the default statistics. Pass it or statistics, not both.")
+    return frozenset(map(str, names))
+
+
 class _Recorder:
     """Keeps what the plots need from each batch of residuals, as the statistics are evaluated."""
 
@@ -50,6 +59,7 @@ class _Recorder:
         self._numbers: list[Array] = []
         self._quantiles: list[Array] = []
         self._frequencies: list[Array] = []
+        self._spans = {variable.name: variable.span for variable in copies.problem.null.variables}
         self._edges = None
         if is_counts(copies.fit.family):
             low, high = min(x.min(), copies.x.min()), max(x.max(), copies.x[:50].max())
@@ -70,6 +80,7 @@ class _Recorder:
         order = np.concatenate(self._numbers).argsort()
         return Residuals(
             self._observed,
+            self._spans,
             self._fitted if varied else None,
             (self._order + 0.5) / len(self._observed),
             np.vstack(self._quantiles)[order],
@@ -96,10 +107,8 @@ def combine(values: Array, alternative: str) -> tuple[Array, Array]:
     return ps[:, 0], np.maximum(as_extreme.mean(axis=1), ps[:, 0])
 
 
-def check_copies(
-    copies: Copies, statistics: list[Statistic] | None, alternative: str
-) -> CheckResult:
-    statistics, recorder = statistics or suited_to(copies.fit), _Recorder(copies)
+def check_copies(copies: Copies, statistics: list[Statistic], alternative: str) -> CheckResult:
+    recorder = _Recorder(copies)
     values = copies.values([*statistics, Statistic(recorder, "plots")])[:-1]
     drawn, names = copies.diagnostics.sampler != "none", [one.name for one in statistics]
     fixed = np.array([drawn and pvalues.is_fixed(row, copies.gradients) for row in values])
@@ -134,13 +143,23 @@ def check_copies(
 
 
 def check_problem(
-    problem: Problem, statistics: list[Statistic] | None, options: Options
+    problem: Problem, statistics: list[Statistic] | None, excluded: frozenset[str], options: Options
 ) -> CheckResult:
     copies = acss_copies(problem, options, statistics or ())
+    statistics = statistics or [one for one in suited_to(copies.fit) if one.name not in excluded]
+    if not statistics:
+        raise ValueError("exclude leaves no statistic that suits the model. Pass statistics.")
     return check_copies(copies, statistics, options.alternative)
 
 
-def check(model: Any, data: Any = None, statistics: Any = None, **options: Any) -> CheckResult:
+def check(
+    model: Any,
+    data: Any = None,
+    statistics: Any = None,
+    *,
+    exclude: str | Iterable[str] = (),
+    **options: Any,
+) -> CheckResult:
     """Test the fit with several statistics at once, and show where it fails.
 
     Args:
@@ -148,11 +167,14 @@ def check(model: Any, data: Any = None, statistics: Any = None, **options: Any) 
         data: The data, as for `test`.
         statistics: A list of statistics as for `test`, or a mapping from names to them. None
             picks built-in ones from the form of the model.
+        exclude: Names to leave out of that choice, such as "autocorrelation" where the order of
+            the rows means nothing.
         **options: The keyword options of `test`.
     """
     settings = read_options(**options)
     chosen = named_statistics(statistics, settings.vectorized)
-    result = check_problem(read_problem(model, data), chosen, settings)
+    excluded = excluded_names(exclude, chosen)
+    result = check_problem(read_problem(model, data), chosen, excluded, settings)
     for message in result.warnings:
         warn(message)
     return result

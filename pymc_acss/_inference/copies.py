@@ -1,6 +1,6 @@
 """A data set's copies, and the result of a statistic on them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -163,10 +163,17 @@ def chains_of(copies: Copies, statistic: Statistic, unpacked: dict[str, Array] |
     return Chains(lambda: _groups(light, unpacked, statistic, name), name)
 
 
-def result_of(copies: Copies, statistic: Statistic, alternative: str) -> AcssResult:
+def result_of(
+    copies: Copies,
+    statistic: Statistic,
+    alternative: str,
+    concerns_with: Callable[[Statistic, Array], list[str]] | None = None,
+) -> AcssResult:
     values = copies.values([statistic])[0]
     pvalue = float(pvalues.all_pvalues(values, alternative)[0])
-    concerns = copies.concerns_at(pvalue) + copies.concerns_with(statistic, values)
+    concerns = copies.concerns_at(pvalue) + (concerns_with or copies.concerns_with)(
+        statistic, values
+    )
     for message in concerns:
         warn(message)
     problem = copies.problem

@@ -1,6 +1,6 @@
 """Conditional independence of X and Y given Z, from a model of X given Z alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from pymc_acss._base import Array
+from pymc_acss._base import Array, warn
 from pymc_acss._inference.copies import acss_copies, result_of
 from pymc_acss._inference.options import read_options
 from pymc_acss._model.data import as_floats, position, refuse_values
 from pymc_acss._model.null import read_problem
+from pymc_acss._model.observed import is_bambi
 from pymc_acss._report.result import AcssResult
 from pymc_acss.stats._catalogue import is_binary
 from pymc_acss.stats._fit import Fit, Sample
@@ -66,6 +67,20 @@ def _dependence(y: Array) -> Statistic:
     return Statistic(evaluate, "dependence")
 
 
+def _warn_of_another_order(y: Any, model: Any, data: Any) -> None:
+    """Rows are paired by position, where a user of pandas may expect them paired by label."""
+    frames = list(data.values()) if isinstance(data, Mapping) else [data]
+    for frame in [*frames, model.data] if is_bambi(model) else frames:
+        if all(isinstance(one, pd.Series | pd.DataFrame) for one in (y, frame)):
+            ours, theirs = y.index, frame.index
+            if len(ours) == len(theirs) and set(ours) == set(theirs) and not ours.equals(theirs):
+                warn(
+                    "y has the index of the data in another order, and rows are paired by "
+                    "position. To pair them by label, pass y.loc[data.index]."
+                )
+                return
+
+
 def conditional_independence(
     model: Any, data: Any, y: Any, T: Callable[[Any, Array], Any] | None = None, **options: Any
 ) -> AcssResult:
@@ -85,6 +100,7 @@ def conditional_independence(
     rows = {(variable.shape or (1,))[0] for variable in problem.null.variables}
     if len(rows) > 1:
         raise ValueError("y cannot match variables that differ in their number of rows.")
+    _warn_of_another_order(y, model, data)
     family = problem.null.family
     held = np.where(y.mask, np.nan, y.data) if np.ma.is_masked(y) else np.atleast_1d(np.array(y))
     held = observed_rows("y", held, Fit(problem, family, family.probe, 0), rows.pop())

@@ -1,7 +1,8 @@
 """Comparing two models, and choosing among several."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import pandas as pd
 from pymc_acss._arguments import check_between
 from pymc_acss._base import Array, warn
 from pymc_acss._estimate.perturb import maximum_likelihood
-from pymc_acss._inference.check import check_problem, named_statistics
-from pymc_acss._inference.copies import acss_copies, result_of
+from pymc_acss._inference.check import check_problem, excluded_names, named_statistics
+from pymc_acss._inference.copies import Copies, acss_copies, result_of
 from pymc_acss._inference.options import read_options
-from pymc_acss._model.null import Problem, read_problem
+from pymc_acss._inference.same_data import entries_in, read_problems
+from pymc_acss._model.null import Problem
 from pymc_acss._model.objective import Objective
 from pymc_acss._report.check import CheckResult, Tabled
 from pymc_acss._report.result import AcssResult
@@ -27,16 +29,27 @@ def _highest_logp(objective: Objective, x: Array) -> Array:
     return objective.likelihood.logp(maximum_likelihood(objective, x).theta, x)
 
 
-def _entries_in(problem: Problem, other: Problem) -> Array:
-    """Where each value of `other` is in `problem`, if both hold the same data."""
-    spans = {variable.name: variable.span for variable in problem.null.variables}
-    names = [variable.name for variable in other.null.variables]
-    entries = np.arange(len(problem.x))
-    if set(names) == set(spans):
-        entries = np.concatenate([entries[spans[name]] for name in names])
-    if len(entries) != len(other.x) or not np.allclose(problem.x[entries], other.x, 1e-6, 0):
-        raise ValueError("The models observe different data. Pass data, or build them on the same.")
-    return entries
+def _ratio_concerns(
+    copies: Copies, rival: Problem, statistic: Statistic, values: Array
+) -> list[str]:
+    concerns, variables = [], (copies.problem.null.variables, rival.null.variables)
+    if len({sum(v.discrete for v in each) > 0 for each in variables}) > 1:
+        concerns.append(
+            "One model is discrete and the other continuous, so the ratio sets a probability "
+            "against a density, and its size means nothing. Compare models of one kind."
+        )
+    if impossible := np.isneginf(values[1:]).sum():
+        concerns.append(
+            f"The alternative cannot produce {impossible} of the {len(values) - 1} copies, and "
+            "each of those counts against the null. So a small p may only show that the null's "
+            "support is too wide. Compare models with one support."
+        )
+    elif copies.concerns_with(statistic, values):
+        concerns.append(
+            "The likelihood ratio hardly varies among the copies, so this p says nothing. The two "
+            "likelihoods may be the same, and differ only in their priors or parameters."
+        )
+    return concerns
 
 
 def compare(null: Any, alternative: Any, data: Any = None, **options: Any) -> AcssResult:
@@ -52,8 +65,8 @@ def compare(null: Any, alternative: Any, data: Any = None, **options: Any) -> Ac
         **options: The keyword options of `test`, which apply to `null`.
     """
     settings = read_options(**options)
-    problem, rival = read_problem(null, data), read_problem(alternative, data)
-    entries = _entries_in(problem, rival)
+    problem, rival = read_problems([null, alternative], data)
+    entries = entries_in(problem.null.variables, rival.null.variables)
     with numerics():
         small, large = problem.null.objective(settings.penalty), rival.null.objective("auto")
 
@@ -64,7 +77,8 @@ def compare(null: Any, alternative: Any, data: Any = None, **options: Any) -> Ac
         return np.where(np.isnan(gain), -np.inf, np.where(np.abs(gain) < 1e-3, 0.0, 2 * gain))
 
     statistic = Statistic(ratio, "2 log likelihood ratio")
-    return result_of(acss_copies(problem, settings, [statistic]), statistic, "greater")
+    copies = acss_copies(problem, settings, [statistic])
+    return result_of(copies, statistic, "greater", partial(_ratio_concerns, copies, rival))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +90,8 @@ class Selection(Tabled):
             None if all are.
         model: That model, or None.
         table: A row for each model: its `pvalue`; `adjusted_pvalue`, the largest so far in the
-            order; whether it is `rejected`; and whether it had an estimate, `is_ssosp`.
+            order; whether it is `rejected`; whether it had an estimate, `is_ssosp`; and the
+            statistic with the smallest p-value, `worst`.
         checks: The result of `check` for each model.
     """
 
@@ -88,6 +103,7 @@ class Selection(Tabled):
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
         headline = "Every model is rejected" if self.model is None else f"Selected: {self.selected}"
         notes = [f"Warning, {key}: {w}" for key, one in self.checks.items() for w in one.warnings]
+        notes += [f"Note, {key}: {n}" for key, one in self.checks.items() for n in one._hints]
         return headline, self.table, notes
 
 
@@ -97,6 +113,7 @@ def select(
     *,
     alpha: float = 0.05,
     statistics: Any = None,
+    exclude: str | Iterable[str] = (),
     **options: Any,
 ) -> Selection:
     """Check each model, and pick the first that is not rejected.
@@ -108,6 +125,7 @@ def select(
         data: The data, as for `test`.
         alpha: The level of each check.
         statistics: As for `check`.
+        exclude: As for `check`.
         **options: The keyword options of `test`.
     """
     settings = read_options(**options)
@@ -117,10 +135,11 @@ def select(
     settings.require_level(alpha, "alpha")
     named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
     chosen = named_statistics(statistics, settings.vectorized)
-    problems = {key: read_problem(model, data) for key, model in named.items()}
-    for problem in problems.values():
-        _entries_in(next(iter(problems.values())), problem)
-    checks = {key: check_problem(problem, chosen, settings) for key, problem in problems.items()}
+    excluded = excluded_names(exclude, chosen)
+    checks = {
+        key: check_problem(problem, chosen, excluded, settings)
+        for key, problem in zip(named, read_problems(named.values(), data), strict=True)
+    }
     for key, result in checks.items():
         for message in result.warnings:
             warn(f"Model {key!r}: {message}")
@@ -128,5 +147,6 @@ def select(
     table["adjusted_pvalue"] = table["pvalue"].cummax()
     table["rejected"] = table["adjusted_pvalue"] <= alpha
     table["is_ssosp"] = [one.estimate.is_ssosp for one in checks.values()]
+    table["worst"] = [one._worst for one in checks.values()]
     kept = [key for key, rejected in zip(named, table["rejected"], strict=True) if not rejected]
     return Selection(kept[0] if kept else None, named[kept[0]] if kept else None, table, checks)

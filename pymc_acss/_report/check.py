@@ -17,6 +17,7 @@ class Residuals:
     """What the plots need. Arrays with rows have the data first, and then the copies."""
 
     observed: Array
+    spans: dict[str, slice]  # of each variable in `observed`
     fitted: Array | None
     levels: Array
     quantiles: Array
@@ -70,15 +71,40 @@ class CheckResult(Tabled):
     warnings: tuple[str, ...]
     _residuals: Residuals = field(repr=False)
 
+    @property
+    def _ranked(self) -> pd.DataFrame:
+        """The statistics that were tested, the most extreme first."""
+        table = self.table[~self.table["fixed"]].drop(columns="fixed")
+        keys = [-table["effect"].abs(), table["pvalue"], table["adjusted_pvalue"]]
+        return table.iloc[np.lexsort(keys)]
+
+    @property
+    def _worst(self) -> str:
+        return next(iter(self._ranked.index), "") if self.estimate.is_ssosp else ""
+
+    @property
+    def _headline(self) -> str:
+        count = len(self._ranked)
+        scope = "1 statistic" if count == 1 else f"{count} statistics together"
+        caveat = "" if self.estimate.is_ssosp else " (no regular estimate, so no test was run)"
+        return f"aCSS check: p = {self.pvalue:.3g} for {scope}{caveat}"
+
+    @property
+    def _hints(self) -> list[str]:
+        if self.pvalue > 0.05 or self._worst != "autocorrelation":
+            return []
+        return [
+            "autocorrelation follows the order of the rows, and rows sorted by the response fail "
+            'it. If the order means nothing, pass exclude="autocorrelation".'
+        ]
+
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
-        table, copies = self.table[~self.table["fixed"]], len(self.null_distributions)
-        order = np.lexsort([-table["effect"].abs(), table["pvalue"], table["adjusted_pvalue"]])
-        notes = [f"Null: {self.null}", f"Copies: {self.diagnostics._describe(copies)}"]
+        copies = self.diagnostics._describe(len(self.null_distributions))
+        notes = [f"Null: {self.null}", f"Copies: {copies}"]
         if fixed := list(self.table.index[self.table["fixed"]]):
             notes.insert(0, f"Fixed by conditioning, and so not tested: {', '.join(fixed)}")
         notes += [f"Warning: {message}" for message in self.warnings]
-        headline = f"aCSS check: p = {self.pvalue:.3g} for {len(table)} statistics together"
-        return headline, table.iloc[order].drop(columns="fixed"), notes
+        return self._headline, self._ranked, notes + [f"Note: {hint}" for hint in self._hints]
 
     def plot(self) -> Any:
         """Draw the residuals, and each statistic against its null; return the matplotlib figure."""
@@ -87,13 +113,14 @@ class CheckResult(Tabled):
         residuals = self._residuals
         figure, axes = plots.panels(len(self.table) + 2 + (residuals.edges is not None))
         plots.plot_qq(residuals.quantiles, residuals.levels, axes.pop(0))
-        plots.plot_residuals(residuals.fitted, residuals.observed, axes.pop(0))
+        plots.plot_residuals(residuals.fitted, residuals.observed, residuals.spans, axes.pop(0))
         if residuals.edges is not None and residuals.frequencies is not None:
             plots.plot_rootogram(residuals.edges, residuals.frequencies, axes.pop(0))
         for ax, (name, row) in zip(axes, self.table.iterrows(), strict=True):
             null = self.null_distributions[name].to_numpy()
-            plots.plot_null(
-                null, row["statistic"], str(name), row["pvalue"], ax
-            ).get_legend().remove()
-        figure.suptitle(f"All statistics together: p = {self.pvalue:.3g}")
+            plots.plot_null(null, row["statistic"], str(name), row["pvalue"], ax)
+            ax.get_legend().remove()
+            if not self.estimate.is_ssosp:
+                ax.set_title("not tested")
+        figure.suptitle(self._headline)
         return figure

@@ -47,10 +47,17 @@ def plot_qq(ordered: Array, levels: Array, ax: Any) -> None:
     ax.legend(frameon=False)
 
 
-def plot_residuals(fitted: Array | None, residuals: Array, ax: Any) -> None:
+def plot_residuals(
+    fitted: Array | None, residuals: Array, spans: dict[str, slice], ax: Any
+) -> None:
     along = np.arange(len(residuals)) if fitted is None else fitted
     ax.axhline(0, color=COPIES)
-    ax.plot(along, residuals, ".", color=DATA, markersize=4, alpha=0.7)
+    for index, span in enumerate(spans.values()):
+        colour = f"C{index - 1}" if index else DATA
+        ax.plot(along[span], residuals[span], ".", color=colour, markersize=4, alpha=0.7)
+    if len(spans) > 1:
+        for text in ax.legend(ax.lines[1:], list(spans), fontsize="small").get_texts():
+            text.set_parse_math(False)
     label = "row" if fitted is None else "fitted value"
     ax.set(xlabel=label, ylabel="quantile residual", title="Residuals")
 

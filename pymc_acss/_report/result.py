@@ -1,5 +1,6 @@
 """The result of one test."""
 
+import math
 import os
 from dataclasses import dataclass, field
 from html import escape
@@ -114,12 +115,13 @@ class AcssResult(Printed):
 
     def __str__(self) -> str:
         low, high = self.pvalue_interval
+        effect = f"{self.effect:+.1f} standard deviations from the copies' mean"
         lines = [
             f"{self.method} test: p = {self.pvalue:.3g} "
             f"({self.alternative}; Monte Carlo interval {low:.2g} to {high:.2g})",
             f"  Null:      {self.null}",
             f"  Statistic: {self.name} = {self.statistic:.4g}, "
-            f"{self.effect:+.1f} standard deviations from the copies' mean",
+            + ("and infinite on every copy" if math.isnan(self.effect) else effect),
             f"  Copies:    {self.diagnostics._describe(len(self.null_distribution))}",
         ]
         return "\n".join(lines + [f"  Warning:   {message}" for message in self.warnings])

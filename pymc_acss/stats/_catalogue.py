@@ -13,7 +13,7 @@ from pymc_acss.stats._statistic import Statistic, from_function, name_of
 
 _FACTORIES = (pattern.trend, pattern.spread, pattern.autocorrelation, pattern.calibration)
 _NEED_ARGUMENTS = {"groups": "labels", "morans_i": "weights"}
-_BY_NAME = {
+BY_NAME = {
     one.name: one
     for one in (
         *(value for value in vars(shape).values() if isinstance(value, Statistic)),
@@ -34,9 +34,9 @@ def as_statistic(T: Any, vectorized: bool) -> Statistic:
         raise TypeError(f"T must be a function of the data or a statistic's name, not {T!r}.")
     if T in _NEED_ARGUMENTS:
         raise ValueError(f"T={T!r} needs an argument. Pass stats.{T}({_NEED_ARGUMENTS[T]}).")
-    if T not in _BY_NAME:
-        raise ValueError(f"T={T!r} is no built-in statistic. Use one of {quoted(_BY_NAME)}.")
-    return _BY_NAME[T]
+    if T not in BY_NAME:
+        raise ValueError(f"T={T!r} is no built-in statistic. Use one of {quoted(BY_NAME)}.")
+    return BY_NAME[T]
 
 
 def is_binary(family: Family) -> bool:
@@ -73,4 +73,4 @@ def suited_to(fit: Fit) -> list[Statistic]:
         "curvature": pattern.curved_columns(fit.covariates).size > 0,
         "autocorrelation": True,
     }
-    return [_BY_NAME[name] for name, suits in wanted.items() if suits]
+    return [BY_NAME[name] for name, suits in wanted.items() if suits]

@@ -21,11 +21,20 @@ def observed_rows(name: str, values: Any, fit: Fit, n: int | None = None) -> Any
     if fit.origin is not None and values.shape[0] > fit.origin[:, 0].max():
         return values[np.unique(fit.origin[:, 0])]
     raise ValueError(
-        f"{name} has {values.shape[0]} rows, and the data have {n}. Give one row for each."
+        f"{name} has {values.shape[0]} rows, and the data have {n}. Give one row for each, "
+        "without any that the model dropped, as Bambi's dropna=True does."
     )
 
 
+def _refuse_name(argument: str, values: Any) -> None:
+    if isinstance(values, str):
+        raise ValueError(
+            f"{argument} takes values, not a name. Pass the column: frame[{values!r}]."
+        )
+
+
 def _covariate(values: Any) -> Array:
+    _refuse_name("covariate", values)
     values = np.atleast_1d(np.squeeze(as_floats("covariate", values)))
     if values.ndim != 1:
         raise ValueError(f"covariate must have one column, not shape {values.shape}.")
@@ -107,6 +116,7 @@ def _members(codes: Array) -> Any:
 
 def groups(labels: Any) -> Statistic:
     """Differences between groups: the between-group sum of squares of the residuals."""
+    _refuse_name("labels", labels)
     codes = pd.factorize(np.ravel(np.asarray(labels, dtype=object)))[0]
     if (codes < 0).any():
         raise ValueError(f"labels is missing at position {codes.argmin()}. Label every row.")

@@ -1,0 +1,73 @@
+"""Several models read on one data set, row for row and on one scale."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy
+
+from pymc_acss._base import Array, warn
+from pymc_acss._model.null import Problem, read_problem
+from pymc_acss._model.observed import Observed, read_data, resolve_model
+
+
+def entries_in(variables: list[Observed], others: list[Observed]) -> Array:
+    """Where each value of `others` is among those of `variables`."""
+    spans = {variable.name: variable.span for variable in variables}
+    entries = np.arange(variables[-1].span.stop)
+    if {other.name for other in others} != set(spans):
+        return entries
+    return np.concatenate([entries[spans[other.name]] for other in others])
+
+
+def _equal(first: Array, second: Array) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, 1e-6, 0)
+
+
+def _disguise(first: Array, second: Array) -> str | None:
+    """How two data sets differ, if they seem to be one in another order or on another scale."""
+    if len(first) != len(second) or _equal(first, second) or not np.ptp(first):
+        return None
+    if _equal(np.sort(first), np.sort(second)):
+        return "the same values in another order. Build them on rows in the same order."
+    ranks = scipy.stats.rankdata(first)
+    if any((ranks == scipy.stats.rankdata(sign * second)).all() for sign in (1, -1)):
+        return (
+            "one response on two scales. Write both laws on one scale, as with pm.LogNormal "
+            "for y in place of pm.Normal for log y."
+        )
+    return None
+
+
+def _require_equal(first: Array, second: Array) -> None:
+    if _equal(first, second):
+        return
+    cause = _disguise(first, second) or "other values. Pass data, or build them on the same."
+    if len(first) != len(second):
+        cause = (
+            f"{len(first)} values and {len(second)}. Drop the rows that either one lacks, as "
+            "for a missing covariate, from both."
+        )
+    raise ValueError(f"The models observe different data: {cause}")
+
+
+def read_problems(models: Iterable[Any], data: Any) -> list[Problem]:
+    models = [resolve_model(model) for model in models]
+    first, *others = problems = [read_problem(model, data) for model in models]
+    for other in others:
+        _require_equal(first.x[entries_in(first.null.variables, other.null.variables)], other.x)
+    if data is not None:
+        _warn_of_disguises(models)
+    return problems
+
+
+def _warn_of_disguises(models: list[Any]) -> None:
+    """`data` replaces each model's own values, but not the order or the scale it was built for."""
+    own = []
+    for model in models:
+        with suppress(ValueError):  # its own values may be absent, or mere placeholders
+            own.append(read_data(model, None))
+    for variables, x in own[1:]:
+        if cause := _disguise(own[0][1][entries_in(own[0][0], variables)], x):
+            warn(f"data cannot suit every model, since they were built on {cause}")
