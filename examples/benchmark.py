@@ -51,9 +51,9 @@ def logistic(n, d):
 
 
 def add_row(table, case, ours, result, peer, target, floor=""):
-    shown = f"{floor:.3f}" if floor else ""
+    shown, ratio = f"{floor:.3f}" if floor else "", f"{ours / peer:.3g}"
     likeness = result if isinstance(result, float) else result.diagnostics.likeness
-    table.add(case, ours, f"{peer:.3g}", f"{ours / peer:.2g}", target, f"{likeness:.2f}", shown)
+    table.add(case, ours, f"{peer:.3g}", ratio, str(target), f"{likeness:z.2f}", shown)
 
 
 def floor(model, T, copies):
@@ -170,10 +170,11 @@ def recipe(table, scale):
         options = {"copies": copies // scale}
         theirs = pm_acss.test(model, None, T, sigma=np.sqrt(variance), **options, **QUIET)
         peer = recipe_seconds(theirs, spatial, 100 // scale)
-        add_row(table, title, *warm(model, T, **options), peer, 0.01, floor(model, T, **options))
+        ours = warm(model, T, **options)
+        add_row(table, f"Paper: {title}", *ours, peer, 0.01, floor(model, T, **options))
         if spatial:
             ours = warm(model, T, step=pm_acss.steps.CrankNicolson, **options)
-            add_row(table, "Spatial process, CrankNicolson", *ours, peer, 0.1)
+            add_row(table, "The same with CrankNicolson", *ours, peer, 0.1)
 
 
 def large_test(n):

@@ -74,8 +74,17 @@ def sweep_rows(
         if stretch < rows and uniforms[b, rows - 1] < 0.5:  # the last pick had no use for it
             for t in range(rows // 2):
                 order[t], order[rows - 1 - t] = order[rows - 1 - t], order[t]
+        cached = -1
         for start in range(0, visits, _TILE):
             tile = order[start : min(start + _TILE, visits)]
+            if stretch < rows and tile[-1] // stretch != cached:
+                # Memory is faster read in order, so bring each stretch into the cache that way.
+                cached, unused = tile[-1] // stretch, 0.0
+                for i in range(cached * stretch, min((cached + 1) * stretch, rows)):
+                    for k in range(predictors):
+                        for j in range(0, d, 8):  # a cache line holds eight
+                            unused += packed[i, k] + basis[i, k, j]
+                allowed[0] = unused  # or the compiler drops the loop
             for t in range(len(tile)):  # loads that do not wait for each other
                 i = tile[t]
                 allowed[t] = packed[i, predictors]
