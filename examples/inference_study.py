@@ -122,9 +122,7 @@ def check_trial(law, generate):
         result = pm_acss.check(model, y, copies=CHECK_COPIES, random_seed=rng, **QUIET)
         tested = result.table[~result.table["fixed"]]
         pvalues = np.array([result.pvalue, *peers(model, law, y, list(tested.index), rng)])
-        ranked = tested.sort_values(
-            ["adjusted_pvalue", "pvalue", "effect"], ascending=[True, True, False]
-        )
+        ranked = result._ranked  # as it prints
         return pvalues <= 0.05, list(ranked.index[ranked["adjusted_pvalue"] <= 0.05])
 
     return once

@@ -121,6 +121,7 @@ def test_the_table_points_to_the_cause(law, draw, causes):
     result = check(regression(law, Z, draw(np.random.default_rng(1))), copies=499)
     assert result.pvalue <= 0.02
     assert result.table.loc[list(causes), "adjusted_pvalue"].min() <= 0.03
+    assert str(result).splitlines()[2].split()[0] in causes
 
 
 @pytest.mark.parametrize("law", ["poisson", "logistic", "normal"])

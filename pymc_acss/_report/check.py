@@ -11,6 +11,8 @@ from pymc_acss._base import Array
 from pymc_acss._estimate.perturb import Estimate
 from pymc_acss._report.result import Diagnostics
 
+_OMNIBUS = ("ks", "cramer_von_mises", "anderson_darling")
+
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
@@ -73,9 +75,10 @@ class CheckResult(Tabled):
 
     @property
     def _ranked(self) -> pd.DataFrame:
-        """The statistics that were tested, the most extreme first."""
+        """The statistics that were tested, by p-value. In a tie, those that name a cause lead."""
         table = self.table[~self.table["fixed"]].drop(columns="fixed")
-        keys = [-table["effect"].abs(), table["pvalue"], table["adjusted_pvalue"]]
+        omnibus = table.index.isin(_OMNIBUS)
+        keys = [-table["effect"].abs(), table["adjusted_pvalue"], omnibus, table["pvalue"]]
         return table.iloc[np.lexsort(keys)]
 
     @property
