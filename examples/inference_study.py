@@ -57,8 +57,8 @@ def repeat(trial, runs, *args):
             once = trial(*args)
             return [once(np.random.default_rng(seed)) for seed in seeds]
 
-    first, second = Parallel(2)(delayed(half)(range(k, runs, 2)) for k in range(2))
-    return first + second
+    halves = Parallel(2)(delayed(half)(range(k, runs, 2)) for k in range(2))
+    return [halves[seed % 2][seed // 2] for seed in range(runs)]
 
 
 def overdispersed(variance, rng):
@@ -168,10 +168,35 @@ def coverage_trial(name):
 
 
 def coverage(runs):
-    table = Table("95% interval", "Coverage", "Median width")
+    table = Table("95% interval", "Coverage, first 300 runs", "Coverage, all", "Median width")
     for name in ("Behrens-Fisher", "logistic"):
-        covered, widths = np.transpose(repeat(coverage_trial, runs or 300, name))
-        table.add(name, covered.mean(), np.median(widths))
+        covered, widths = np.transpose(repeat(coverage_trial, runs or 1200, name))
+        table.add(name, covered[:300].mean(), covered.mean(), np.median(widths))
+
+
+def ideal_pvalues(x):
+    """aCSS for equal means, with no noise and no chains. x has the shape (runs, 2 groups, n).
+
+    Given the estimate (m, v), the group means lie on a line: m + t v₁ and m - t v₂. The density of
+    t is that of the two sample variances, v - (t v)², times det H.
+    """
+    means, within = x.mean(axis=2), x.var(axis=2)
+    v = within
+    for _ in range(300):
+        m = np.average(means, axis=1, weights=1 / v, keepdims=True)
+        v = within + (means - m) ** 2
+    precision = (1 / v).sum(axis=1)
+    t = np.linspace(0, np.sqrt(np.minimum(1 / v.max(axis=1), precision / 4)), 1001)[1::2]
+    variances = (1 - t**2 * v[:, 0]) * (1 - t**2 * v[:, 1])
+    density = variances ** ((x.shape[2] - 3) / 2) * (precision - 4 * t**2)
+    return np.average(t >= np.abs(means - m)[:, 0] / v[:, 0], axis=0, weights=density)
+
+
+def ideal(runs):
+    table, rng = Table("Behrens-Fisher by quadrature", "Coverage"), np.random.default_rng(0)
+    for n in (10, 20, 50):
+        batches = (rng.normal(0, [[1], [2]], (1000, 2, n)) for _ in range(runs or 100))
+        table.add(f"{n} + {n} points", np.mean([ideal_pvalues(x) > 0.05 for x in batches]))
 
 
 def agreement_trial(law):
@@ -221,7 +246,7 @@ def closed(runs):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (level, power, coverage, agreement, closed)}
+    parts = {part.__name__: part for part in (level, power, coverage, ideal, agreement, closed)}
     given = arguments(__doc__, *parts)
     for name in given.only:
         parts[name](2 if given.quick else None)
