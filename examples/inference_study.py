@@ -120,9 +120,8 @@ def check_trial(law, generate):
     def once(rng):
         y = generate(rng)
         result = pm_acss.check(model, y, copies=CHECK_COPIES, random_seed=rng, **QUIET)
-        tested = result.table[~result.table["fixed"]]
-        pvalues = np.array([result.pvalue, *peers(model, law, y, list(tested.index), rng)])
         ranked = result._ranked  # as it prints
+        pvalues = np.array([result.pvalue, *peers(model, law, y, list(ranked.index), rng)])
         return pvalues <= 0.05, list(ranked.index[ranked["adjusted_pvalue"] <= 0.05])
 
     return once
