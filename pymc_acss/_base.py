@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from dataclasses import dataclass
 from types import FrameType
 from typing import Any, TypeAlias
 
@@ -21,6 +22,14 @@ class UnsupportedModelError(ValueError):
 
 class AcssWarning(UserWarning):
     """A result was returned, but it may not mean what it seems to."""
+
+
+@dataclass(frozen=True)
+class Concern:
+    """A reason to doubt a result. Code goes by its `kind`, and the user reads its `text`."""
+
+    kind: str
+    text: str
 
 
 def warn(message: str) -> None:

@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_acss._anchors.penalties import loss_for
 from pymc_acss._anchors.perturb import target_at
-from pymc_acss._guards.reading import read_model_data
+from pymc_acss._model.reading import read_for_estimate
 from pymc_acss.steps._choose import choose_kernel
 
 
@@ -84,7 +84,7 @@ def law_of(kind):
 
 
 def target_of(law):
-    objective = loss_for(read_model_data(law.model, None).parsed, None)
+    objective = loss_for(read_for_estimate(law.model, None).null_model, None)
     with np.errstate(all="ignore"):
         return target_at(objective, np.array([law.theta]), None, law.sigma, 0)
 

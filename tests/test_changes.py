@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import FAST, normal_model, poisson_model, run
 from scipy import stats
 
 import pymc_acss as pm_acss
+from tests.helpers import FAST, normal_model, poisson_model, run
 
 pytestmark = pytest.mark.quick
 

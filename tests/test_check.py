@@ -2,14 +2,14 @@ import numpy as np
 import pymc as pm
 import pytest
 import statsmodels.api as sm
-from families import FAMILIES
-from helpers import FAST, assert_rate, design, normal_model, regression, response, run
 from scipy import stats
 from statsmodels.stats.diagnostic import anderson_statistic
 from test_rules import separated, underdispersed
 
 import pymc_acss as pm_acss
 from pymc_acss._inference.check import combine
+from tests.families import FAMILIES
+from tests.helpers import FAST, assert_rate, design, normal_model, regression, response, run
 
 Z = design(150, 2)
 ETA = Z @ [1, 0.5]

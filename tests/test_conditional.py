@@ -4,12 +4,12 @@ import numpy as np
 import pymc as pm
 import pytest
 import statsmodels.api as sm
-from helpers import design, first, normal_model, regression, response, run
 from scipy import special, stats
-from small_laws import Enumerated, law_of, target_of
 
 import pymc_acss as pm_acss
 from pymc_acss._anchors.conditional import build_conditional
+from tests.helpers import design, first, normal_model, regression, response, run
+from tests.small_laws import Enumerated, law_of, target_of
 
 pytestmark = pytest.mark.quick
 

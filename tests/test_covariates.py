@@ -6,7 +6,8 @@ import pandas as pd
 import polars as pl
 import pymc as pm
 import pytest
-from helpers import assert_rate, checked, regression
+
+from tests.helpers import assert_rate, checked, regression
 
 N = 120
 RNG = np.random.default_rng(3)

@@ -4,11 +4,11 @@ import polars as pl
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import design, first, poisson_model, regression, response, run
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_acss._guards.reading import read_model_data
+from pymc_acss._model.reading import read_for_estimate
+from tests.helpers import design, first, poisson_model, regression, response, run
 
 pytestmark = pytest.mark.quick
 
@@ -43,7 +43,7 @@ def test_every_form_gives_the_same_result(form):
 
 @given(st.lists(st.integers(0, 255), min_size=30, max_size=30), st.sampled_from(list(FORMS)))
 def test_any_counts_are_read_exactly(values, form):
-    assert read_model_data(MODEL, FORMS[form](np.array(values))).x.tolist() == values
+    assert read_for_estimate(MODEL, FORMS[form](np.array(values))).x.tolist() == values
 
 
 def test_booleans_and_small_covariates():

@@ -4,14 +4,14 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import FAST, assert_at_most, assert_rate, checked, first, normal_model, run
-from irregular import MODELS, WIDE, X
 from scipy import special, stats
 
 import pymc_acss as pm_acss
 from pymc_acss._anchors import draw
 from pymc_acss._copies.adjust import Regression
 from pymc_acss._copies.pvalues import all_pvalues
+from tests.helpers import FAST, assert_at_most, assert_rate, checked, first, normal_model, run
+from tests.irregular import MODELS, WIDE, X
 
 FOUR_ERRORS = 2 * stats.norm.sf(4)
 QUICK = ("Change point", "Time and event flag", "Imputed covariate", "Count series by scan", "ODE")
@@ -130,9 +130,9 @@ def test_the_noise_and_the_kernel_do_not_see_the_data(monkeypatch):
     assert targets_agree()
     pinned = draw._pinned
 
-    def leaking(probed, scores, x, *rest):
-        probed.pool[0] = x
-        return pinned(probed, scores, x, *rest)
+    def leaking(pilot, scores, x, *rest):
+        pilot.pool[0] = x
+        return pinned(pilot, scores, x, *rest)
 
     monkeypatch.setattr(draw, "_pinned", leaking)
     assert not targets_agree()

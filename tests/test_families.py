@@ -2,12 +2,12 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from families import FAMILIES
-from helpers import assert_rate, design, first, regression, response, run
 from scipy import stats
 
 import pymc_acss as pm_acss
-from pymc_acss._guards.reading import read_model_data
+from pymc_acss._model.reading import read_for_estimate
+from tests.families import FAMILIES
+from tests.helpers import assert_rate, design, first, regression, response, run
 
 QUICK = (
     "Negative binomial",
@@ -28,7 +28,7 @@ def test_family(name):
     assert result.estimate.is_ssosp
     assert abs(result.diagnostics.likeness) < 0.3
     assert abs(result.effect) < 4
-    assert_matches_pymc(model, result.estimate._target, read_model_data(model, None).x)
+    assert_matches_pymc(model, result.estimate._target, read_for_estimate(model, None).x)
     assert run(model, family.T, family.misfit(rng), copies=19).pvalue == 0.05
 
 
@@ -184,9 +184,9 @@ def test_model_features_leave_the_result_alone():
     with pytensor.config.change_flags(floatX="float32"):
         single = run(regression("poisson", Z.astype("float32"), y), np.max, y)
     np.testing.assert_allclose(single.estimate.point["beta"], plain.estimate.point["beta"], 1e-5)
-    before = read_model_data(model, None).parsed
+    before = read_for_estimate(model, None).null_model
     pm.set_data({"counts": y[::-1]}, model)
-    assert read_model_data(model, None).parsed is before
+    assert read_for_estimate(model, None).null_model is before
     pm.set_data({"Z": Z[:30], "counts": y[:30]}, model, coords={"row": range(30)})
     shorter = run(regression("poisson", Z[:30], y[:30]), np.max)
     np.testing.assert_array_equal(run(model, np.max).copies, shorter.copies)

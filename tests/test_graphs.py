@@ -5,12 +5,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import first, run
 from pytensor.ifelse import ifelse
 from pytensor.tensor.extra_ops import CumOp
 
 import pymc_acss as pm_acss
 from pymc_acss._graph import operations
+from tests.helpers import first, run
 
 pytestmark = pytest.mark.quick
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import FAST, first, run
 
 import pymc_acss as pm_acss
+from tests.helpers import FAST, first, run
 
 RNG = np.random.default_rng(0)
 LIFE, FOLLOW_UP, JITTER = 3 * RNG.weibull(1.5, 120), RNG.uniform(1, 7, 120), RNG.random(120)

@@ -4,7 +4,6 @@ import numpy as np
 import pymc as pm
 import pytest
 import statsmodels.api as sm
-from helpers import FAST, assert_at_most, assert_not_small, checked, first, run
 from scipy import stats
 
 import pymc_acss as pm_acss
@@ -12,8 +11,9 @@ from pymc_acss._anchors import bias, perturb
 from pymc_acss._anchors.penalties import Stored, loss_for
 from pymc_acss._copies.options import read_options
 from pymc_acss._copies.routes import acss_copies
-from pymc_acss._guards.reading import read_model_data
+from pymc_acss._model.reading import read_for_estimate
 from pymc_acss.steps import _transfer
+from tests.helpers import FAST, assert_at_most, assert_not_small, checked, first, run
 
 SCHOOL = np.arange(200) // 10
 
@@ -52,8 +52,8 @@ def test_wide_effects_hold_the_level_where_their_prior_as_penalty_does_not():
     assert_at_most([result.pvalue for result in results], 0.1)
     pvalues, between = [], pm_acss.stats.groups(SCHOOL)
     for _ in range(8):
-        read, options = read_model_data(model, scores(rng)), read_options(**FAST)
-        dragged = acss_copies(read, options, objective=loss_for(read.parsed, Stored.AUTO))
+        read, options = read_for_estimate(model, scores(rng)), read_options(**FAST)
+        dragged = acss_copies(read, options, objective=loss_for(read.null_model, Stored.AUTO))
         pvalues.append(dragged.pvalue(between, "greater"))
     with pytest.raises(AssertionError):
         assert_at_most(pvalues, 0.1)

@@ -3,10 +3,10 @@ import pandas as pd
 import pymc as pm
 import pytest
 import statsmodels.api as sm
-from helpers import FAST, assert_rate, design, normal_model, regression, response
 from scipy import stats
 
 import pymc_acss as pm_acss
+from tests.helpers import FAST, assert_rate, design, normal_model, regression, response
 
 Z = design(200, 3)
 ETA = Z @ [0.3, 0.8, 0]

@@ -6,20 +6,20 @@ import numba
 import numpy as np
 import pymc as pm
 import pytest
-from families import FAMILIES
-from helpers import first, poisson_model, run
 from scipy import stats
-from small_laws import Enumerated, Positive, Spherical, kernel_of, law_of
 
 from pymc_acss import perturbed_mle, steps
 from pymc_acss._anchors.estimate_target import EstimateTarget
 from pymc_acss._anchors.penalties import loss_for
 from pymc_acss._anchors.perturb import target_at
 from pymc_acss._copies.samplers import draw_copies, numerics
-from pymc_acss._guards.reading import read_model_data
+from pymc_acss._model.reading import read_for_estimate
 from pymc_acss.steps import _cells, _loops, _row_sweep, _warmup
 from pymc_acss.steps._kernel import palindrome
 from pymc_acss.steps._row_state import RowTerms
+from tests.families import FAMILIES
+from tests.helpers import first, poisson_model, run
+from tests.small_laws import Enumerated, Positive, Spherical, kernel_of, law_of
 
 FOUR_ERRORS = 2 * stats.norm.sf(4)  # a chi-squared test fails as rarely as a gap of 4 errors
 
@@ -170,13 +170,13 @@ def test_continuous_kernels_keep_the_closed_form_law(kind, step):
 def local_drift(name, damage=lambda hastings: hastings):
     """With no conditioning, local moves alone must keep the model's law. The drift, in errors."""
     family, rng = FAMILIES[name], np.random.default_rng(4)
-    objective = loss_for(read_model_data(family.model(family.draw(rng)), None).parsed, None)
+    objective = loss_for(read_for_estimate(family.model(family.draw(rng)), None).null_model, None)
     with numerics():
-        target = target_at(objective, objective.probed.probe, 1e6, None, 0)
+        target = target_at(objective, objective.pilot.theta, 1e6, None, 0)
         moves = _row_sweep.RowSweepMoves(target)
         local, moves._fresh = moves._local, 0.0
         moves._local = lambda x, rng: (lambda new, ratio: (new, damage(ratio)))(*local(x, rng))
-        start = objective.probed.simulate(target.theta, 400, rng)
+        start = objective.pilot.simulate(target.theta, 400, rng)
         end = moves.run(start, 10, rng)[0]
         terms = [target.likelihood.logp(target.theta[None], x) for x in (start, end)]
     assert (end != start)[start != 0].mean() > 0.3  # a value on an atom stays
@@ -229,12 +229,12 @@ def test_counts_are_looked_up_inside_the_table_and_evaluated_beyond_it():
 def table_drift(name, damage=lambda cells: None):
     """With no conditioning, sweeps over a table must keep the model's law. The drift, in errors."""
     family, rng = FAMILIES[name], np.random.default_rng(4)
-    objective = loss_for(read_model_data(family.model(family.draw(rng)), None).parsed, None)
+    objective = loss_for(read_for_estimate(family.model(family.draw(rng)), None).null_model, None)
     with numerics():
-        target = target_at(objective, objective.probed.probe, 0.02, None, 0)
+        target = target_at(objective, objective.pilot.theta, 0.02, None, 0)
         damage(cells := _row_sweep.RowSweepMoves(target)._cells)
         cells._basis[:] = 0  # the steps keep the lengths that conditioning gave them
-        start = objective.probed.simulate(target.theta, 1000, rng)
+        start = objective.pilot.simulate(target.theta, 1000, rng)
         end = cells.run(start, 10, rng)[0]
         terms = [target.likelihood.logp(target.theta[None], x) for x in (start, end)]
     assert (end != start).mean() > 0.3

@@ -9,9 +9,9 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import run
 
 import pymc_acss as pm_acss
+from tests.helpers import run
 
 pytestmark = pytest.mark.quick
 

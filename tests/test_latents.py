@@ -6,12 +6,12 @@ import sys
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import assert_at_most, checked, first, run
-from layered import GROUP, MODELS, ONES, WIDE, G, N, from_the_prior
 from scipy import stats
 
 import pymc_acss as pm_acss
 from pymc_acss._anchors import redraw
+from tests.helpers import assert_at_most, checked, first, run
+from tests.layered import GROUP, MODELS, ONES, WIDE, G, N, from_the_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore:At the posterior draw:pymc_acss.AcssWarning")
 QUICK = ("Non-centred", "Correlated", "Random walk", "HSGP", "CAR", "Bambi")

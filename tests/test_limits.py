@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import first, normal_model, run
 
 import pymc_acss as pm_acss
 from pymc_acss._guards import limits
+from tests.helpers import first, normal_model, run
 
 RNG = np.random.default_rng(0)
 

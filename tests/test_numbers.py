@@ -4,10 +4,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from helpers import first, normal_model, poisson_model, run
 from scipy import optimize, special, stats
 
 import pymc_acss as pm_acss
+from tests.helpers import first, normal_model, poisson_model, run
 
 
 @pytest.mark.parametrize("mean", [1e6, 1e9, 1e11])

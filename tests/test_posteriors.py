@@ -7,10 +7,10 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import checked, first, run
 
 import pymc_acss as pm_acss
 from pymc_acss._compat import arviz_container, arviz_groups
+from tests.helpers import checked, first, run
 
 pytestmark = pytest.mark.quick
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import first, normal_model, run
 
 import pymc_acss as pm_acss
+from tests.helpers import first, normal_model, run
 
 pytestmark = pytest.mark.quick
 

@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import design, first, normal_model, regression, run
 
 import pymc_acss as pm_acss
 from pymc_acss._anchors import estimate_target, newton
@@ -15,7 +14,8 @@ from pymc_acss._anchors.perturb import target_at
 from pymc_acss._copies import routes
 from pymc_acss._copies.options import read_options
 from pymc_acss._copies.samplers import numerics
-from pymc_acss._guards.reading import read_model_data
+from pymc_acss._model.reading import read_for_estimate
+from tests.helpers import design, first, normal_model, regression, run
 
 pytestmark = pytest.mark.quick
 
@@ -26,7 +26,7 @@ def kernels_agree(step):
     model, ends = normal_model(y), []
     for data in (y, np.sort(y)):
         options = read_options(1, copies=2, step=step, progressbar=False)
-        kernel = routes.acss_copies(read_model_data(model, data), options).kernel
+        kernel = routes.acss_copies(read_for_estimate(model, data), options).kernel
         with numerics():
             ends.append(
                 kernel.advance(np.tile(y, (8, 1)), kernel.steps, np.random.default_rng(0))[0]
@@ -58,7 +58,7 @@ def two_modes():
         pm.Cauchy("y", pm.Normal("mu"), 1, observed=np.zeros(4))
     with numerics():
         return target_at(
-            loss_for(read_model_data(model, None).parsed, None), np.array([8.0]), None, 3, 0
+            loss_for(read_for_estimate(model, None).null_model, None), np.array([8.0]), None, 3, 0
         )
 
 
@@ -99,7 +99,7 @@ def test_chains_stay_inside_the_indicator(two_modes):
 def test_the_estimator_is_the_same_alone_and_in_a_batch():
     rng = np.random.default_rng(0)
     x, w = rng.normal(3, 2, (6, 20)), rng.normal(size=(6, 2))
-    objective = loss_for(read_model_data(normal_model(x[0]), None).parsed, None)
+    objective = loss_for(read_for_estimate(normal_model(x[0]), None).null_model, None)
     with numerics():
         together = newton.minimise(objective, x, w).theta
         alone = [newton.minimise(objective, x[[i]], w[[i]]).theta[0] for i in range(6)]

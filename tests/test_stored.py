@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import poisson_model
 from scipy import stats
 
 import pymc_acss as pm_acss
+from tests.helpers import poisson_model
 
 STORED = Path(__file__).parent / "stored"
 

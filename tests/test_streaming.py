@@ -6,12 +6,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import checked, design, normal_model, regression, response, run
 
 import pymc_acss as pm_acss
 from pymc_acss._copies import copies
 from pymc_acss._guards import limits
 from pymc_acss.steps import _warmup
+from tests.helpers import checked, design, normal_model, regression, response, run
 
 Z = design(4000, 2)
 Y = response("poisson", Z @ [1, 0.3], np.random.default_rng(0))

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from families import FAMILIES
-from helpers import FAST, assert_rate, design, first, poisson_model, regression, response
 from scipy import stats
 
 import pymc_acss as pm_acss
+from tests.families import FAMILIES
+from tests.helpers import FAST, assert_rate, design, first, poisson_model, regression, response
 
 COUNTS = np.random.default_rng(0).poisson(3, 20)
 MODEL = poisson_model(COUNTS)

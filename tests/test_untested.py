@@ -3,10 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import FAST, assert_at_most, checked, normal_model, run
 from scipy import stats
 
 import pymc_acss as pm_acss
+from tests.helpers import FAST, assert_at_most, checked, normal_model, run
 
 pytestmark = pytest.mark.quick
 

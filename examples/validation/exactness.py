@@ -1,7 +1,6 @@
 """Under the prior, the test from a posterior draw is exact: its p-values must be uniform."""
 
 import sys
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -17,8 +16,7 @@ FOUR_ERRORS = 2 * stats.norm.sf(4)
 
 
 def models():
-    sys.path.append(str(Path(__file__).parents[2] / "tests"))  # the suite checks the same models
-    from irregular import MODELS
+    from tests.irregular import MODELS
 
     return MODELS
 

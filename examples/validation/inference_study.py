@@ -13,11 +13,11 @@ from scipy import special, stats
 import pymc_acss as pm_acss
 from examples.reporting import Table, arguments
 from pymc_acss._copies.options import read_options
-from pymc_acss._guards.reading import read_model_data
 
 # Internals, so that the peers get the same battery and the same rule to combine it.
 from pymc_acss._inference.baselines import bootstrap_copies
 from pymc_acss._inference.check import check_copies, named_statistics
+from pymc_acss._model.reading import read_for_estimate
 
 N = 100
 Z = np.column_stack([np.ones(N), np.random.default_rng(0).normal(size=(N, 2))])
@@ -109,7 +109,7 @@ def posterior_predictive(law, y, count, rng):
 
 
 def peers(model, law, y, names, rng):
-    copies = bootstrap_copies(read_model_data(model, y), read_options(rng, copies=CHECK_COPIES))
+    copies = bootstrap_copies(read_for_estimate(model, y), read_options(rng, copies=CHECK_COPIES))
     predictive = replace(copies, x=posterior_predictive(law, y, CHECK_COPIES, rng).astype(float))
     battery = named_statistics(names, False)
     return [check_copies(one, battery, "greater").pvalue for one in (copies, predictive)]

@@ -1,8 +1,6 @@
 """`check` on models with latent variables: exactness, level, power and its cost for the rows."""
 
-import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -29,8 +27,7 @@ def quietly(function):
 
 
 def layered():
-    sys.path.append(str(Path(__file__).parents[2] / "tests"))  # the suite checks the same models
-    import layered
+    from tests import layered
 
     return layered
 

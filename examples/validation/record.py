@@ -18,12 +18,8 @@ import pymc as pm
 import pymc_acss as pm_acss
 from examples.validation import faults
 from examples.validation.gallery_models import GALLERY
-
-# The suite's own models.
-sys.path.append(str(Path(__file__).parents[2] / "tests"))
-import irregular
-import layered
-from families import FAMILIES
+from tests import irregular, layered
+from tests.families import FAMILIES
 
 OPTIONS = {"copies": 99, "cores": 1, "progressbar": False, "random_seed": 1}
 ROUNDING = 1e-6

@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 
@@ -10,8 +9,7 @@ import pymc_acss as pm_acss
 from examples.reporting import Table, arguments, folder, standard_error
 
 # The suite checks the same families.
-sys.path.append(str(Path(__file__).parents[2] / "tests"))
-from families import FAMILIES
+from tests.families import FAMILIES
 
 # An exact permutation test rejects 0.145 of this family's first 200 data sets, so they say little.
 MORE_RUNS = {"Dirichlet": 800}

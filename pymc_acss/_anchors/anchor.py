@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from pymc_acss._anchors.estimate import Estimate
 from pymc_acss._anchors.target import Target
-from pymc_acss._base import Array
-from pymc_acss._guards.parsed import ModelData
-from pymc_acss._likelihood.simulated import SimulatedLikelihood
+from pymc_acss._base import Array, Concern
+from pymc_acss._likelihood.pilot import Pilot
+from pymc_acss._model.with_data import ModelWithData
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,13 @@ class Conflict:
 @dataclass(frozen=True, eq=False)
 class Anchor:
     estimate: Estimate
-    model_data: ModelData  # with every value present
-    probed: SimulatedLikelihood
+    model_data: ModelWithData  # with every value present
+    pilot: Pilot
     target: Target | None  # the density of the copies, or None if there is no test
     method: str
     null: str
     scores: Callable[[Array], Array]  # of data sets, whitened
     adjusts: bool  # whether statistics are ranked after a regression on those
-    concerns: list[str] = field(default_factory=list)
-    concerns_if_rejected: Callable[[], list[str]] = list
+    concerns: list[Concern] = field(default_factory=list)
+    concerns_if_rejected: Callable[[], list[Concern]] = list
     conflict: Conflict | None = None

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_acss._anchors.loss import PenalisedLoss, Ridge
 from pymc_acss._anchors.newton import minimise
 from pymc_acss._base import Array
-from pymc_acss._likelihood.probed import unit_diagonal
+from pymc_acss._linalg import unit_diagonal
 
 _LEAST_EFFECTS = 10
 _MOST_TILT = 0.1  # the standard deviation of the bias times the noise
@@ -25,21 +25,21 @@ def default_noise(parameters: int, rows: int) -> float:
 
 def standardised_bias(objective: PenalisedLoss) -> Array | None:
     """Each entry's bias in standard errors, where it is clear, from simulated data alone."""
-    probed, d = objective.probed, objective.size
+    pilot, d = objective.pilot, objective.size
     if (
         objective.saturated
-        or d * d <= probed.sample_size
+        or d * d <= pilot.sample_size
         or objective.convex
-        or not probed.has_short_rows
+        or not pilot.has_short_rows
     ):
         return None
-    theta, count = probed.probe[objective.free], int(np.clip(10**7 // d**2, 12, 64))
-    whole, bias = objective.embed(theta), np.zeros(probed.parameters.size)
-    x = probed.simulate(whole, count, np.random.default_rng(0))
+    theta, count = pilot.theta[objective.free], int(np.clip(10**7 // d**2, 12, 64))
+    whole, bias = objective.embed(theta), np.zeros(pilot.parameters.size)
+    x = pilot.simulate(whole, count, np.random.default_rng(0))
     errors = (
         minimise(objective, x, np.zeros((count, d)), start=np.tile(theta, (count, 1))).theta - theta
     )
-    errors *= np.sqrt(np.diag(probed.information))[objective.free]
+    errors *= np.sqrt(np.diag(pilot.information))[objective.free]
     low, middle, high = np.quantile(errors, [0.25, 0.5, 0.75], axis=0)
     # For normal errors, the spread of the median is about that between the quartiles over √count.
     bias[objective.free] = np.where(
@@ -57,7 +57,7 @@ def damping(objective: PenalisedLoss, noise: float) -> Array:
 
 def _alike_entries(objective: PenalisedLoss) -> Iterator[Array]:
     """Places among the free entries, for each long vector of parameters or column of them."""
-    parameters = objective.probed.parameters
+    parameters = objective.pilot.parameters
     for latent in (latent for latent in parameters.free if latent.initial.size >= _LEAST_EFFECTS):
         shape = latent.initial.shape
         entries = np.arange(parameters.size)[parameters.spans[latent.name]].reshape(shape)

@@ -6,17 +6,17 @@ import numpy as np
 
 from pymc_acss._base import Array, Rng, UnsupportedModelError
 from pymc_acss._graph.draws import between
-from pymc_acss._guards.completed import OpenData
-from pymc_acss._likelihood.simulated import SimulatedLikelihood
-from pymc_acss._model.completed import Gaps
+from pymc_acss._likelihood.pilot import Pilot
+from pymc_acss._model.for_draw import ModelWithIncompleteData
+from pymc_acss._variables.completed import Gaps
 
 
 def _fill_missing(
-    data: OpenData, probed: SimulatedLikelihood, point: Mapping[str, Array], rng: Rng
+    data: ModelWithIncompleteData, pilot: Pilot, point: Mapping[str, Array], rng: Rng
 ) -> Array:
     """From the posterior, which PyMC has impute them; or else afresh, for whole rows."""
     x = data.x.copy()
-    for variable, gaps in zip(data.parsed.variables, data.gaps, strict=True):
+    for variable, gaps in zip(data.null_model.variables, data.gaps, strict=True):
         values = x[variable.span]
         if (
             gaps.stored_as
@@ -26,24 +26,24 @@ def _fill_missing(
             values[np.isnan(values)] = point[gaps.stored_as].ravel()
     if not (missing := np.isnan(x)).any():
         return x
-    rows = probed.rows.of_value
+    rows = pilot.rows.of_value
     if (np.isin(rows, rows[missing]) != missing).any() or missing.all():
-        name = next(v.name for v in data.parsed.variables if missing[v.span].any())
+        name = next(v.name for v in data.null_model.variables if missing[v.span].any())
         raise ValueError(
             f"{name!r} has missing values that other values depend on, and idata has no draws of "
             "them. Build the model with those values missing, and pass its whole posterior."
         )
-    return np.where(missing, probed.simulate(probed.probe, 1, rng)[0], x)
+    return np.where(missing, pilot.simulate(pilot.theta, 1, rng)[0], x)
 
 
-def _uncensor(probed: SimulatedLikelihood, index: int, gaps: Gaps, x: Array, rng: Rng) -> int:
+def _uncensor(pilot: Pilot, index: int, gaps: Gaps, x: Array, rng: Rng) -> int:
     """Redraws in place the values that sit on a bound, and returns their number."""
-    likelihood, variable = probed.likelihood, probed.likelihood.variables[index]
+    likelihood, variable = pilot.likelihood, pilot.likelihood.variables[index]
     assert gaps.lower is not None and gaps.upper is not None
     values = x[variable.span]
     low, high = values <= gaps.lower.ravel(), values >= gaps.upper.ravel()
     tapes = [likelihood.optional_tape(index, kind) for kind in ("logcdf", "logccdf")]
-    bound = [tape.bind(theta=probed.probe[None, None]) for tape in tapes if tape is not None]
+    bound = [tape.bind(theta=pilot.theta[None, None]) for tape in tapes if tape is not None]
 
     def tails(trial: Array) -> list[Array]:
         whole = x.copy()
@@ -64,13 +64,13 @@ def _uncensor(probed: SimulatedLikelihood, index: int, gaps: Gaps, x: Array, rng
 
 
 def completed(
-    data: OpenData, probed: SimulatedLikelihood, point: Mapping[str, Array], rng: Rng
+    data: ModelWithIncompleteData, pilot: Pilot, point: Mapping[str, Array], rng: Rng
 ) -> tuple[Array, str]:
     """The whole data, and words for the null on what was drawn."""
-    x = _fill_missing(data, probed, point, rng)
+    x = _fill_missing(data, pilot, point, rng)
     counts = {"missing": int(np.isnan(data.x).sum()), "censored": 0}
     for index, gaps in enumerate(data.gaps):
         if gaps.upper is not None:
-            counts["censored"] += _uncensor(probed, index, gaps, x, rng)
+            counts["censored"] += _uncensor(pilot, index, gaps, x, rng)
     drawn = " and ".join(f"{count} {kind}" for kind, count in counts.items() if count)
     return x, f"; statistics see completed data, with {drawn} values drawn" if drawn else ""

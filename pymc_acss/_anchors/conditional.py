@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
+from pymc_acss._adapters import adapt
 from pymc_acss._anchors.estimate import Estimate
 from pymc_acss._anchors.target import Target
 from pymc_acss._base import Array, Tensor, UnsupportedModelError
@@ -17,7 +18,7 @@ from pymc_acss._compat import Differentiable
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.derivatives import Guarded
-from pymc_acss._model.observed import Observed, resolve_model
+from pymc_acss._variables.observed import Observed
 
 _TARGET = "_acss_target"
 
@@ -165,7 +166,7 @@ def conditional_model(model: Any, estimate: Estimate) -> pm.Model:
         estimate: The result of `perturbed_mle`, or the `estimate` of a test. For a posterior
             draw, the potential pins the score, also where the test drew from the model alone.
     """
-    model = resolve_model(model)
+    model = adapt(model).model
     if not isinstance(estimate, Estimate):
         raise TypeError(
             f"estimate must come from perturbed_mle, not be a {type(estimate).__name__}."
@@ -189,4 +190,4 @@ def conditional_model(model: Any, estimate: Estimate) -> pm.Model:
         )
     if not {latent.rv for latent in target.likelihood.parameters.latents} <= set(model.free_RVs):
         raise ValueError("estimate comes from another model. Call perturbed_mle on this one.")
-    return build_conditional(target, model_data.x, model_data.parsed.coords, exact=True)
+    return build_conditional(target, model_data.x, model_data.null_model.coords, exact=True)

@@ -9,7 +9,7 @@ from pymc_acss._anchors.anchor import Conflict
 from pymc_acss._anchors.scores import Scores
 from pymc_acss._base import Array
 from pymc_acss._likelihood.derivatives import finite
-from pymc_acss._likelihood.simulated import SimulatedLikelihood
+from pymc_acss._likelihood.pilot import Pilot
 
 _REFERENCES, _CONFLICT = 199, 0.01
 _MANY_ROWS = 10_000  # for each score
@@ -47,21 +47,19 @@ def far_parameter(
     return Conflict(name, bool(gross or not pinned))
 
 
-def pulled_effects(probed: SimulatedLikelihood, x: Array) -> Conflict | None:
+def pulled_effects(pilot: Pilot, x: Array) -> Conflict | None:
     """A vector of effects whose scores all point one way, or all towards their middle.
 
     No one score is large, but a prior that is too wide leaves the draw spread too widely.
     """
-    parameters = probed.parameters
+    parameters = pilot.parameters
     many = [v for v in parameters.free if v.initial.size >= _LEAST_EFFECTS and v.rv.dtype[0] == "f"]
-    if not many or not probed.likelihood.has_score:
+    if not many or not pilot.likelihood.has_score:
         return None
-    scores = finite(
-        probed.likelihood.score(probed.probe, np.vstack([x, probed.pool[:_REFERENCES]]))
-    )
+    scores = finite(pilot.likelihood.score(pilot.theta, np.vstack([x, pilot.pool[:_REFERENCES]])))
     for latent in many:
         span = parameters.spans[latent.name]
-        own, ranks = scores[:, span], scipy.stats.rankdata(probed.probe[span])
+        own, ranks = scores[:, span], scipy.stats.rankdata(pilot.theta[span])
         # The data count in the spread, or they would stand out wherever the draws are few.
         spread = own.std(axis=0)
         own = (own - own.mean(axis=0)) / np.where(spread > 0, spread, np.inf)

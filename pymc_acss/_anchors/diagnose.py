@@ -8,8 +8,8 @@ from pymc_acss._anchors.loss import PenalisedLoss, Ridge
 from pymc_acss._anchors.newton import Solution, minimise
 from pymc_acss._anchors.target import Target
 from pymc_acss._arguments import stream
-from pymc_acss._base import WITH_A_POSTERIOR, Array, quoted
-from pymc_acss._likelihood.probed import FLAT, unit_diagonal
+from pymc_acss._base import WITH_A_POSTERIOR, Array, Concern, quoted
+from pymc_acss._linalg import FLAT, unit_diagonal
 
 _WEAK = ' To test the model as it is, use penalty="weak".'
 _MANY_PARAMETERS = 0.6  # per observed value
@@ -20,18 +20,18 @@ _STRONG_PULL = 1.0
 def _names(objective: PenalisedLoss, weights: Array) -> str:
     weights = np.nan_to_num(np.abs(weights))
     entries = objective.free[weights >= 0.2 * weights.max()]
-    return quoted(dict.fromkeys(objective.probed.parameters.owner(i).name for i in entries))
+    return quoted(dict.fromkeys(objective.pilot.parameters.owner(i).name for i in entries))
 
 
 def no_ssosp_cause(objective: PenalisedLoss, solution: Solution) -> str:
-    probed, theta = objective.probed, solution.theta[0]
-    curvature = objective.penalty_expansion(probed.probe[objective.free])[1]
+    pilot, theta = objective.pilot, solution.theta[0]
+    curvature = objective.penalty_expansion(pilot.theta[objective.free])[1]
     values, vectors = np.linalg.eigh(
-        unit_diagonal(objective.restrict(probed.information) + np.nan_to_num(curvature))[0]
+        unit_diagonal(objective.restrict(pilot.information) + np.nan_to_num(curvature))[0]
     )
-    drift = solution.last_step[0] / probed.reach[objective.free]
-    bounded = probed.parameters.logarithmic[objective.free]
-    far = np.abs(theta - probed.starts[0][objective.free]) > 8
+    drift = solution.last_step[0] / pilot.reach[objective.free]
+    bounded = pilot.parameters.logarithmic[objective.free]
+    far = np.abs(theta - pilot.starts[0][objective.free]) > 8
     if abs(values[0]) <= FLAT:
         cause = (
             f"the likelihood has a flat direction in {_names(objective, vectors[:, 0])}, as with "
@@ -43,7 +43,7 @@ def no_ssosp_cause(objective: PenalisedLoss, solution: Solution) -> str:
             f"{_names(objective, moving.astype(float))} runs to the boundary of its range. Test "
             "the simpler model at that boundary, or widen a bounded prior."
         )
-    elif all(variable.discrete for variable in probed.likelihood.variables):
+    elif all(variable.discrete for variable in pilot.likelihood.variables):
         cause = (
             f"{_names(objective, drift)} runs off to infinity, as under separation or in a group "
             'whose counts are all zero. Drop that term, or use penalty="prior" with proper priors.'
@@ -72,7 +72,7 @@ def fallback_note(cause: str) -> str:
 
 
 def saturated_cause(objective: PenalisedLoss) -> str:
-    largest = max(objective.probed.parameters.free, key=lambda latent: latent.initial.size)
+    largest = max(objective.pilot.parameters.free, key=lambda latent: latent.initial.size)
     return (
         "There are too many parameters (one latent or more a row), so there is no test and p = 1: "
         f"{largest.name!r} can fit every value exactly, which leaves nothing to check. "
@@ -80,19 +80,22 @@ def saturated_cause(objective: PenalisedLoss) -> str:
     )
 
 
-def size_concerns(objective: PenalisedLoss) -> list[str]:
+def size_concerns(objective: PenalisedLoss) -> list[Concern]:
     d, n = objective.size, objective.likelihood.size
     # With a canonical link the estimate is sufficient at any size, and the level is safe.
     if objective.saturated or d <= max((0.9 if objective.convex else _MANY_PARAMETERS) * n, 2):
         return []
     return [
-        f"There are too many parameters for the data to say much: {d} for {n} values. The test "
-        "may not hold its level, and has little power. Marginalise effects that have few rows "
-        "each, or check the level with calibrate()."
+        Concern(
+            "many parameters",
+            f"There are too many parameters for the data to say much: {d} for {n} values. The test "
+            "may not hold its level, and has little power. Marginalise effects that have few rows "
+            "each, or check the level with calibrate().",
+        )
     ]
 
 
-def noise_concerns(target: EstimateTarget) -> list[str]:
+def noise_concerns(target: EstimateTarget) -> list[Concern]:
     if not target.objective.size:
         return []
     tightest = np.linalg.eigvalsh(target.whitener @ target.information @ target.whitener.T)[0]
@@ -101,25 +104,29 @@ def noise_concerns(target: EstimateTarget) -> list[str]:
     return [loud_noise(1 / max(tightest, 1e-300))]
 
 
-def loud_noise(multiple: float) -> str:
-    return (
+def loud_noise(multiple: float) -> Concern:
+    return Concern(
+        "loud noise",
         f"The noise is up to {multiple:.2g} times the Fisher information, and "
-        f"from {LOUD_NOISE} on the test may not hold its level. Lower `noise` or `sigma`."
+        f"from {LOUD_NOISE} on the test may not hold its level. Lower `noise` or `sigma`.",
     )
 
 
-def start_concerns(target: Target, x: Array) -> list[str]:
+def start_concerns(target: Target, x: Array) -> list[Concern]:
     """PyMC's default law for the start of a series is vague, and the copies follow it."""
     series = [v for v in target.likelihood.variables if v.is_a(AutoRegressiveRV, RandomWalkRV)]
     return [
-        f"The `init_dist` of {v.name!r} is far wider than the data, so copies start far from them, "
-        "which can swamp T. Give it a realistic scale."
+        Concern(
+            "wide start",
+            f"The `init_dist` of {v.name!r} is far wider than the data, so copies start far from them, "
+            "which can swamp T. Give it a realistic scale.",
+        )
         for v in series
         if target.pool[:, v.span.start].std() > 10 * x[v.span].std()
     ]
 
 
-def penalty_concerns(target: EstimateTarget) -> list[str]:
+def penalty_concerns(target: EstimateTarget) -> list[Concern]:
     """The error of aCSS grows with the spread of (θ̂ - θ)ᵀw, and a penalty adds to θ̂ - θ."""
     objective = target.objective
     # A ridge is made too weak to pull.
@@ -136,18 +143,21 @@ def penalty_concerns(target: EstimateTarget) -> list[str]:
     if not spread > _STRONG_PULL:
         return []
     return [
-        f"The penalty pulls {_names(objective, shift * scale)} far from where the data put it, "
-        'so p may be too small. Use penalty="weak".'
+        Concern(
+            "strong penalty",
+            f"The penalty pulls {_names(objective, shift * scale)} far from where the data put it, "
+            'so p may be too small. Use penalty="weak".',
+        )
     ]
 
 
-def local_optimum_concerns(target: EstimateTarget, x: Array, seed: int) -> list[str]:
+def local_optimum_concerns(target: EstimateTarget, x: Array, seed: int) -> list[Concern]:
     """A poor local optimum makes a true model look false."""
     objective, count = target.objective, 24
     if objective.convex:
         return []
-    probed, rng = objective.probed, stream(seed, "restarts")
-    errors = np.diag(target.information) ** -0.5 * np.sqrt(probed.sample_size)
+    pilot, rng = objective.pilot, stream(seed, "restarts")
+    errors = np.diag(target.information) ** -0.5 * np.sqrt(pilot.sample_size)
     reach = np.geomspace(1, 8, count)[:, None] * errors
     starts = target.theta + rng.uniform(-1, 1, (count, objective.size)) * reach
     data = np.broadcast_to(x, (count, len(x)))
@@ -160,7 +170,10 @@ def local_optimum_concerns(target: EstimateTarget, x: Array, seed: int) -> list[
         return []
     moved = (found.theta[losses.argmin()] - target.theta) / errors
     return [
-        f"The estimate is only a local optimum: other values of {_names(objective, moved)} raise "
-        f"the log-likelihood by {gain:.0f}, so a small p may be the optimiser's fault. Give them "
-        "an `initval` near the best fit."
+        Concern(
+            "local optimum",
+            f"The estimate is only a local optimum: other values of {_names(objective, moved)} raise "
+            f"the log-likelihood by {gain:.0f}, so a small p may be the optimiser's fault. Give them "
+            "an `initval` near the best fit.",
+        )
     ]

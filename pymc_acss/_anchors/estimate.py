@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_acss._anchors.target import Target
 from pymc_acss._base import Array
-from pymc_acss._guards.parsed import ModelData
+from pymc_acss._model.with_data import ModelWithData
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Estimate:
     cause: str | None = None
     _theta: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     _target: Target | None = field(default=None, repr=False)
-    _model_data: ModelData | None = field(default=None, repr=False)
+    _model_data: ModelWithData | None = field(default=None, repr=False)
 
     _note: str | None = field(default=None, repr=False)  # on a penalty that was not asked for
 

@@ -13,8 +13,9 @@ from pymc_acss._graph.rewrite import stabilised
 from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.derivatives import Expansion, Guarded, gradient
 from pymc_acss._likelihood.likelihood import reading
-from pymc_acss._likelihood.probed import FLAT, ProbedLikelihood, unit_diagonal
-from pymc_acss._model.parameters import Parameters
+from pymc_acss._likelihood.pilot_at_start import PilotAtStart
+from pymc_acss._linalg import FLAT, unit_diagonal
+from pymc_acss._variables.parameters import Parameters
 
 _EXPONENTIAL_FAMILIES = (
     laws.BinomialRV,
@@ -83,11 +84,11 @@ class PenalisedLoss:
     saturated = False  # whether the parameters can fit every value
     slide: Callable[[Array], Array] = staticmethod(np.asarray)  # to the θ that is reported
 
-    def __init__(self, probed: ProbedLikelihood, penalty: Penalty | None, null: str) -> None:
-        self.probed, self.likelihood, self.penalty = probed, probed.likelihood, penalty
+    def __init__(self, pilot: PilotAtStart, penalty: Penalty | None, null: str) -> None:
+        self.pilot, self.likelihood, self.penalty = pilot, pilot.likelihood, penalty
         self.null = null
-        self.free = np.arange(probed.parameters.size)
-        self._base = np.zeros(probed.parameters.size)
+        self.free = np.arange(pilot.parameters.size)
+        self._base = np.zeros(pilot.parameters.size)
 
     @property
     def size(self) -> int:
@@ -109,7 +110,7 @@ class PenalisedLoss:
 
     def point(self, theta: Array) -> dict[str, Array]:
         """Values on the user's scale, from the free entries."""
-        return self.probed.parameters.point(self.slide(self.embed(theta)))
+        return self.pilot.parameters.point(self.slide(self.embed(theta)))
 
     def embed(self, theta: Array) -> Array:
         """The whole of θ, from its free entries."""
@@ -150,18 +151,18 @@ class PenalisedLoss:
         The graph must show exponential families, whose logp is analytic. Equal Hessians for
         different data at a generic θ then mean that the link is canonical.
         """
-        probed, likelihood = self.probed, self.likelihood
-        if not probed.parameters.size:
+        pilot, likelihood = self.pilot, self.likelihood
+        if not pilot.parameters.size:
             return True
         if not all(v.is_a(*_EXPONENTIAL_FAMILIES) for v in likelihood.variables):
             return False
-        x = np.vstack([probed.pool[:8], np.zeros(likelihood.size), np.ones(likelihood.size)])
-        value, _, hessians = likelihood.expand(probed.probe[None], x)
+        x = np.vstack([pilot.pool[:8], np.zeros(likelihood.size), np.ones(likelihood.size)])
+        value, _, hessians = likelihood.expand(pilot.theta[None], x)
         if not same_matrices(hessians[np.isfinite(value)]):
             return False
         if self.penalty is None:
             return True
-        points = probed.probe + np.array([[0], [3], [-7]]) * probed.reach
+        points = pilot.theta + np.array([[0], [3], [-7]]) * pilot.reach
         curvatures = self.penalty.expand(points).hessian
         lowest = np.linalg.eigvalsh(unit_diagonal(np.nan_to_num(curvatures[0]))[0])[0]
         return same_matrices(curvatures) and bool(lowest > -FLAT)

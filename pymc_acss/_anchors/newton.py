@@ -14,7 +14,7 @@ from pymc_acss._anchors.loss import PenalisedLoss
 from pymc_acss._base import Array
 from pymc_acss._graph.linalg import lower_cholesky
 from pymc_acss._likelihood.derivatives import Expansion
-from pymc_acss._likelihood.probed import FLAT, unit_diagonal
+from pymc_acss._linalg import FLAT, unit_diagonal
 
 _MAX_ITERATIONS = 150
 _LONGEST_LOG_STEP = 4.0
@@ -62,7 +62,7 @@ def _put(state: Expansion, which: Array, new: Expansion) -> None:
 
 
 def _start(objective: PenalisedLoss, x: Array) -> tuple[Array, Expansion]:
-    first, *others = (start[objective.free] for start in objective.probed.starts)
+    first, *others = (start[objective.free] for start in objective.pilot.starts)
     theta = np.tile(first, (len(x), 1))
     state = Expansion(*(np.array(part) for part in objective.expand(first[None], x)))
     for start in others:
@@ -153,7 +153,7 @@ def minimise(
         ]
         return Solution(*(np.concatenate(parts) for parts in zip(*halves, strict=True)))
     theta, state = _start(objective, x) if start is None else (start, objective.expand(start, x))
-    logs = objective.probed.parameters.logarithmic[objective.free]
+    logs = objective.pilot.parameters.logarithmic[objective.free]
     rows, going = np.arange(count), _finite(state)
     solution.theta[:] = theta
     perturbed, drifts = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)

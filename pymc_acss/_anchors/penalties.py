@@ -12,10 +12,11 @@ from pymc_acss._anchors.bias import standardised_bias
 from pymc_acss._anchors.loss import PenalisedLoss, Penalty, same_matrices
 from pymc_acss._anchors.redundancy import flat_directions, stand_ins
 from pymc_acss._base import Array, Tensor, UnsupportedModelError
-from pymc_acss._guards.parsed import ParsedModel
 from pymc_acss._likelihood.likelihood import reading
-from pymc_acss._likelihood.probed import ProbedLikelihood, rank, unit_diagonal
-from pymc_acss._model.parameters import Latent, Parameters
+from pymc_acss._likelihood.pilot_at_start import PilotAtStart
+from pymc_acss._linalg import rank, unit_diagonal
+from pymc_acss._model.for_estimate import ModelForEstimate
+from pymc_acss._variables.parameters import Latent, Parameters
 
 PenaltyOption = str | Callable[[dict[str, Tensor]], Tensor] | None
 
@@ -27,55 +28,61 @@ class Stored(str, Enum):  # noqa: UP042
     PRIOR = "stored prior"
 
 
-def loss_for(parsed: ParsedModel, penalty: PenaltyOption) -> PenalisedLoss:
+def loss_for(null_model: ModelForEstimate, penalty: PenaltyOption) -> PenalisedLoss:
     if callable(penalty):
-        parameters = parsed.probed.parameters
-        named = {latent.name: parameters.natural[latent.rv] for latent in parsed.latents}
+        parameters = null_model.pilot.parameters
+        named = {latent.name: parameters.natural[latent.rv] for latent in null_model.latents}
         value = pt.as_tensor(penalty(named))
         if value.ndim:
             raise ValueError("penalty must return a scalar tensor. Sum it over its entries.")
         return PenalisedLoss(
-            parsed.probed, Penalty(parameters, parameters.given(value)), parsed.null()
+            null_model.pilot, Penalty(parameters, parameters.given(value)), null_model.null()
         )
-    if (key := str(penalty)) not in parsed.losses:
-        parsed.losses[key] = _named_loss(parsed, penalty)
-    return parsed.losses[key]
+    if (key := str(penalty)) not in null_model.losses:
+        null_model.losses[key] = _named_loss(null_model, penalty)
+    return null_model.losses[key]
 
 
-def _named_loss(parsed: ParsedModel, penalty: str | None) -> PenalisedLoss:
-    if penalty is None or not parsed.used:
-        return PenalisedLoss(parsed.probed, None, parsed.null())
-    identified, by_prior = rank(parsed.probed.information), penalty in ("prior", Stored.PRIOR)
-    effects = [v for v in parsed.used if v.initial.size > 1 and _has_parents(parsed, v)]
-    if not (effects or by_prior) and identified == parsed.probed.parameters.size:
-        loss = PenalisedLoss(parsed.probed, None, parsed.null())
+def _named_loss(null_model: ModelForEstimate, penalty: str | None) -> PenalisedLoss:
+    if penalty is None or not null_model.used:
+        return PenalisedLoss(null_model.pilot, None, null_model.null())
+    identified, by_prior = rank(null_model.pilot.information), penalty in ("prior", Stored.PRIOR)
+    effects = [v for v in null_model.used if v.initial.size > 1 and _has_parents(null_model, v)]
+    if not (effects or by_prior) and identified == null_model.pilot.parameters.size:
+        loss = PenalisedLoss(null_model.pilot, None, null_model.null())
     else:
-        free, scaled = _without_scales(parsed, isinstance(penalty, Stored))
-        probed, effects = (
-            parsed.probed if free == parsed.used else parsed.probe(free),
+        free, scaled = _without_scales(null_model, isinstance(penalty, Stored))
+        pilot, effects = (
+            null_model.pilot if free == null_model.used else null_model.pilot_for(free),
             effects + scaled,
         )
-        null = parsed.null([v for v in parsed.latents if v not in free], bool(effects))
+        null = null_model.null([v for v in null_model.latents if v not in free], bool(effects))
         if isinstance(penalty, Stored) or (by_prior and not effects):
-            return PenalisedLoss(probed, _prior(parsed, probed.parameters, free), null)
-        rest = [v for v in free if v in parsed.used and v not in effects] if by_prior else []
-        loss = _without_flat_directions(parsed, probed, rest, bool(effects), null)
+            return PenalisedLoss(pilot, _prior(null_model, pilot.parameters, free), null)
+        rest = [v for v in free if v in null_model.used and v not in effects] if by_prior else []
+        loss = _without_flat_directions(null_model, pilot, rest, bool(effects), null)
     loss.falls_back |= penalty == "weak"
-    loss.saturated = identified >= max(parsed.probed.likelihood.size, 3)
+    loss.saturated = identified >= max(null_model.pilot.likelihood.size, 3)
     loss.bias = standardised_bias(loss)
     return loss
 
 
 def _without_flat_directions(
-    parsed: ParsedModel, probed: ProbedLikelihood, penalised: list[Latent], grouped: bool, null: str
+    null_model: ModelForEstimate,
+    pilot: PilotAtStart,
+    penalised: list[Latent],
+    grouped: bool,
+    null: str,
 ) -> PenalisedLoss:
     """The prior of group effects has a scale that nothing has fitted, so it must not pull them.
 
     It only chooses which θ to report, among those that have one likelihood.
     """
-    parameters, start = probed.parameters, probed.starts[0]
-    loss = PenalisedLoss(probed, _prior(parsed, parameters, penalised) if penalised else None, null)
-    prior, flat = _prior(parsed, parameters, parameters.free), flat_directions(probed)
+    parameters, start = pilot.parameters, pilot.starts[0]
+    loss = PenalisedLoss(
+        pilot, _prior(null_model, parameters, penalised) if penalised else None, null
+    )
+    prior, flat = _prior(null_model, parameters, parameters.free), flat_directions(pilot)
     if flat is not None:
         held, lines = flat
         _, slope, curvature = (np.nan_to_num(part[0]) for part in prior.expand(start[None]))
@@ -89,18 +96,20 @@ def _without_flat_directions(
             loss = loss.fixing({int(index): start[index] for index in held})
             loss.slide = slide
     if not grouped and loss.size == parameters.size:
-        return PenalisedLoss(probed, prior, null)
+        return PenalisedLoss(pilot, prior, null)
     loss.falls_back = True
     return loss
 
 
-def _has_parents(parsed: ParsedModel, latent: Latent) -> bool:
-    return bool({v.rv for v in parsed.latents}.intersection(ancestors(latent.rv.owner.inputs)))
+def _has_parents(null_model: ModelForEstimate, latent: Latent) -> bool:
+    return bool({v.rv for v in null_model.latents}.intersection(ancestors(latent.rv.owner.inputs)))
 
 
-def _prior(parsed: ParsedModel, parameters: Parameters, latents: Sequence[Latent]) -> Penalty:
-    terms = [parameters.given(potential).sum() for potential in parsed.potentials]
-    data = {variable.rv for variable in parsed.variables}
+def _prior(
+    null_model: ModelForEstimate, parameters: Parameters, latents: Sequence[Latent]
+) -> Penalty:
+    terms = [parameters.given(potential).sum() for potential in null_model.potentials]
+    data = {variable.rv for variable in null_model.variables}
     for latent in latents:
         if data.intersection(ancestors([latent.rv])):
             raise UnsupportedModelError(
@@ -113,12 +122,16 @@ def _prior(parsed: ParsedModel, parameters: Parameters, latents: Sequence[Latent
     return Penalty(parameters, -pt.sum(terms))
 
 
-def _without_scales(parsed: ParsedModel, stored: bool) -> tuple[list[Latent], list[Latent]]:
+def _without_scales(
+    null_model: ModelForEstimate, stored: bool
+) -> tuple[list[Latent], list[Latent]]:
     """All latents but the scales of group effects; and the effects that stand in for a scale."""
-    free, scaled, left = [], [], list(parsed.used)
-    for latent in parsed.latents:
+    free, scaled, left = [], [], list(null_model.used)
+    for latent in null_model.latents:
         constrained = latent.transform is not None or not latent.rv.dtype.startswith("float")
-        if latent in parsed.used and (constrained or (not stored and _scales(parsed, latent))):
+        if latent in null_model.used and (
+            constrained or (not stored and _scales(null_model, latent))
+        ):
             # One bounded scalar cannot reach all that another does, as in a sum of two variances.
             able = [
                 other
@@ -126,44 +139,46 @@ def _without_scales(parsed: ParsedModel, stored: bool) -> tuple[list[Latent], li
                 if other is not latent
                 and (stored or other.transform is None or other.initial.size > latent.initial.size)
             ]
-            if (effects := stand_ins(parsed.probed, latent, able)) is not None:
+            if (effects := stand_ins(null_model.pilot, latent, able)) is not None:
                 left.remove(latent)
                 scaled += [v for v in effects or able if v.initial.size > 1]
                 continue
-        elif latent not in parsed.used and (constrained or _bends_the_prior(parsed, latent)):
+        elif latent not in null_model.used and (
+            constrained or _bends_the_prior(null_model, latent)
+        ):
             continue
         free.append(latent)
     return free, scaled
 
 
-def _scales(parsed: ParsedModel, latent: Latent) -> bool:
+def _scales(null_model: ModelForEstimate, latent: Latent) -> bool:
     """Whether effects can stand in for it along a curve, as for a scale given by its log."""
-    probed, spans = parsed.probed, parsed.probed.parameters.spans
-    larger = [other for other in parsed.used if other.initial.size > latent.initial.size]
-    effects = stand_ins(probed, latent, larger)
-    if not effects or flat_directions(probed) is not None:
+    pilot, spans = null_model.pilot, null_model.pilot.parameters.spans
+    larger = [other for other in null_model.used if other.initial.size > latent.initial.size]
+    effects = stand_ins(pilot, latent, larger)
+    if not effects or flat_directions(pilot) is not None:
         return False
-    held, every = probed.probe.copy(), np.arange(len(probed.probe))
+    held, every = pilot.theta.copy(), np.arange(len(pilot.theta))
     held[spans[latent.name]] = latent.initial.ravel()
     own = np.concatenate([every[spans[effect.name]] for effect in effects])
-    grams = [probed.likelihood.score_gram(t, probed.pool[:16]) for t in (probed.probe, held)]
+    grams = [pilot.likelihood.score_gram(t, pilot.pool[:16]) for t in (pilot.theta, held)]
     if len({rank(gram[np.ix_(own, own)]) for gram in grams}) > 1:
         return False  # a factor that starts at zero cannot be held
-    moved = probed.probe.copy()
+    moved = pilot.theta.copy()
     moved[own] *= 0.5
     trades = [
         np.linalg.lstsq(gram[np.ix_(own, own)], gram[own, spans[latent.name]])[0]
-        for gram in (grams[0], probed.likelihood.score_gram(moved, probed.pool[:16]))
+        for gram in (grams[0], pilot.likelihood.score_gram(moved, pilot.pool[:16]))
     ]
     # A mean trades with its effects at one rate, whatever they are.
     return bool(np.linalg.norm(trades[0] - trades[1]) > 1e-3 * np.linalg.norm(trades[0]))
 
 
-def _bends_the_prior(parsed: ParsedModel, hyper: Latent) -> bool:
-    free = [latent for latent in parsed.latents if latent is hyper or latent in parsed.used]
-    parameters = Parameters(parsed.latents, free, parsed.frozen)
+def _bends_the_prior(null_model: ModelForEstimate, hyper: Latent) -> bool:
+    free = [latent for latent in null_model.latents if latent is hyper or latent in null_model.used]
+    parameters = Parameters(null_model.latents, free, null_model.frozen)
     points = np.tile(parameters.initial + 0.1, (2, 1))
     points[1, parameters.spans[hyper.name]] += 0.5
     others = np.delete(np.arange(parameters.size), parameters.spans[hyper.name])
-    hessians = _prior(parsed, parameters, free).expand(points).hessian
+    hessians = _prior(null_model, parameters, free).expand(points).hessian
     return not same_matrices(hessians[:, others[:, None], others])

@@ -21,12 +21,12 @@ from pymc_acss._anchors.newton import Solution, log_determinant, minimise
 from pymc_acss._anchors.penalties import PenaltyOption, loss_for
 from pymc_acss._anchors.ridge import weakly_penalised
 from pymc_acss._arguments import check_estimator, entropy, stream
-from pymc_acss._base import Array, Seed, warn
+from pymc_acss._base import Array, Concern, Seed, warn
 from pymc_acss._guards import limits
-from pymc_acss._guards.parsed import ModelData
-from pymc_acss._guards.reading import read_model_data
 from pymc_acss._likelihood.derivatives import batches_of
-from pymc_acss._likelihood.probed import unit_diagonal
+from pymc_acss._linalg import unit_diagonal
+from pymc_acss._model.reading import read_for_estimate
+from pymc_acss._model.with_data import ModelWithData
 
 
 def _least_informative(hessians: Array) -> Array:
@@ -45,18 +45,18 @@ def _simulated_information(
     objective: PenalisedLoss, theta: Array, seed: int
 ) -> tuple[Array, Array]:
     """The expected Hessian of the loss, by common random numbers, and the draws behind it."""
-    probed, whole = objective.probed, objective.embed(theta)
-    pool = probed.simulate(whole, probed.pool_size, stream(seed, "information"))
+    pilot, whole = objective.pilot, objective.embed(theta)
+    pool = pilot.simulate(whole, pilot.pool_size, stream(seed, "information"))
     draws, total, count = pool[:2] if objective.convex else pool, 0.0, 0
-    for batch in batches_of(draws, objective.size**2 // 128) if probed.has_short_rows else [draws]:
+    for batch in batches_of(draws, objective.size**2 // 128) if pilot.has_short_rows else [draws]:
         value, _, hessians = objective.expand(theta[None], batch)
         usable = np.isfinite(value + hessians.sum(axis=(1, 2)))
-        if not probed.has_short_rows:
+        if not pilot.has_short_rows:
             usable &= _least_informative(hessians)
         total, count = total + hessians[usable].sum(axis=0), count + usable.sum()
     information = np.divide(total, count)
     if not np.isfinite(log_determinant(information[None])[0]):
-        gram = objective.restrict(probed.likelihood.score_gram(whole, pool))
+        gram = objective.restrict(pilot.likelihood.score_gram(whole, pool))
         unit, scale = unit_diagonal(gram + objective.penalty_expansion(theta)[1])
         values, vectors = np.linalg.eigh(unit)
         information = (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T
@@ -89,7 +89,7 @@ def target_at(
     score_map[objective.free] = -whitener.T
     offset = whitener @ objective.penalty_expansion(theta)[0] + tilt
     return EstimateTarget(
-        objective.probed,
+        objective.pilot,
         whole,
         score_map,
         offset,
@@ -107,7 +107,7 @@ def maximum_likelihood(objective: PenalisedLoss, x: Array) -> Solution:
 
 
 def _estimate(
-    model_data: ModelData,
+    model_data: ModelWithData,
     objective: PenalisedLoss,
     noise: float | None,
     sigma: float | None,
@@ -120,28 +120,28 @@ def _estimate(
         solution = minimise(objective, x, sigma * standard[None] / np.sqrt(d))
     else:
         if noise is None:
-            damped = damping(objective, noise := default_noise(d, objective.probed.sample_size))
+            damped = damping(objective, noise := default_noise(d, objective.pilot.sample_size))
         solution = maximum_likelihood(objective, x)
         if solution.is_ssosp[0]:
             information = _simulated_information(objective, solution.theta[0], seed)[0]
             w = np.sqrt(noise) * damped * (np.linalg.cholesky(information) @ standard)
             solution = minimise(objective, x, w[None], start=solution.handover)
-    theta, probed = solution.theta[0], objective.probed
+    theta, pilot = solution.theta[0], objective.pilot
     whole = objective.embed(theta)
     point = objective.point(theta)
     if not solution.is_ssosp[0]:
         return Estimate(point, False, noise, sigma, no_ssosp_cause(objective, solution), whole)
     target = target_at(objective, theta, noise, sigma, seed, by_default)
-    reach = np.zeros(probed.parameters.size)
+    reach = np.zeros(pilot.parameters.size)
     reach[objective.free] = np.diag(target.information) ** -0.5
-    model_data.parsed.smoothness[probed].run(
+    model_data.null_model.smoothness[pilot].run(
         target.whole_theta, model_data.x, reach, np.array([1.0, 4.0])
     )
     return Estimate(point, True, noise, sigma, None, whole, target, model_data)
 
 
 def estimate_for(
-    model_data: ModelData,
+    model_data: ModelWithData,
     objective: PenalisedLoss,
     noise: float | None,
     sigma: float | None,
@@ -150,7 +150,7 @@ def estimate_for(
 ) -> Estimate:
     """The perturbed estimate. Where there is none, `falls_back` tries the weak penalty."""
     if objective.saturated:
-        start = objective.probed.starts[0]
+        start = objective.pilot.starts[0]
         cause = saturated_cause(objective)
         return Estimate(objective.point(start[objective.free]), False, noise, sigma, cause, start)
     estimate = _estimate(model_data, objective, noise, sigma, seed)
@@ -168,16 +168,20 @@ def estimate_for(
 
 
 def anchor_at_estimate(
-    model_data: ModelData, objective: PenalisedLoss, estimate: Estimate, adjusts: bool, seed: int
+    model_data: ModelWithData,
+    objective: PenalisedLoss,
+    estimate: Estimate,
+    adjusts: bool,
+    seed: int,
 ) -> Anchor:
-    target, x, probed = estimate._target, model_data.x, objective.probed
+    target, x, pilot = estimate._target, model_data.x, objective.pilot
     concerns = [*model_data.concerns, *diagnose.size_concerns(objective)]
     untested = Anchor(
-        estimate, model_data, probed, None, "aCSS", objective.null, np.asarray, False, concerns
+        estimate, model_data, pilot, None, "aCSS", objective.null, np.asarray, False, concerns
     )
     if not isinstance(target, EstimateTarget):
-        return replace(untested, concerns=[str(estimate.cause), *concerns])
-    concerns += [estimate._note] if estimate._note else []
+        return replace(untested, concerns=[Concern("no estimate", str(estimate.cause)), *concerns])
+    concerns += [Concern("weak penalty", estimate._note)] if estimate._note else []
     concerns += diagnose.start_concerns(target, x)
     concerns += diagnose.noise_concerns(target) + diagnose.penalty_concerns(target)
     return replace(
@@ -204,10 +208,10 @@ def perturbed_mle(
     is no strict second-order stationary point, an `AcssWarning` gives the cause.
     """
     check_estimator(noise, sigma, penalty)
-    seed, model_data = entropy(random_seed), read_model_data(model, data)
+    seed, model_data = entropy(random_seed), read_for_estimate(model, data)
     with np.errstate(all="ignore"), limits.within_memory(model_data.names):
         estimate = estimate_for(
-            model_data, loss_for(model_data.parsed, penalty), noise, sigma, seed
+            model_data, loss_for(model_data.null_model, penalty), noise, sigma, seed
         )
     if estimate.cause is not None:
         warn(estimate.cause)

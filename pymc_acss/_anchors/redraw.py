@@ -20,12 +20,12 @@ from pymc_acss._anchors.target import Target
 from pymc_acss._arguments import stream
 from pymc_acss._base import Array, Rng, quoted
 from pymc_acss._graph.tape import Tape
-from pymc_acss._guards.completed import OpenData
 from pymc_acss._likelihood.derivatives import batches_of, finite
 from pymc_acss._likelihood.hierarchy import Hierarchy
 from pymc_acss._likelihood.likelihood import ForwardSampler
 from pymc_acss._likelihood.modes import Modes
-from pymc_acss._likelihood.simulated import pool_count
+from pymc_acss._likelihood.pilot import pool_count
+from pymc_acss._model.for_draw import ModelWithIncompleteData
 
 _MOST_SCORES, _POOL = 40, 199
 _MOST_DIFFERENCES = 5  # past this many scores, a gradient is quicker
@@ -131,37 +131,37 @@ def _scores(hierarchy: Hierarchy, held: Array, pool: Array) -> Scores:
 
 
 def anchor_with_redraws(
-    data: OpenData, point: Mapping[str, Array], adjusts: bool, seed: int
+    data: ModelWithIncompleteData, point: Mapping[str, Array], adjusts: bool, seed: int
 ) -> Anchor:
-    parsed, hierarchy = data.parsed, data.hierarchy
+    null_model, hierarchy = data.null_model, data.hierarchy
     assert hierarchy is not None
     held, n = hierarchy.held_vector(point), hierarchy.size
     draw, rng = _JointSampler(hierarchy, held), stream(seed, "redraws")
-    pool = draw(min(_POOL, pool_count(parsed.likelihood)), rng)
+    pool = draw(min(_POOL, pool_count(null_model.likelihood)), rng)
     typical = np.where(hierarchy.movable, np.median(pool[:, n:], axis=0), pool[0, n:])
     values = hierarchy.natural(held=held[None, None], u=typical[None, None])
     standing_in = {p.name: v[0, 0] for p, v in zip(hierarchy.populations, values, strict=True)}
-    probed = parsed.at(parsed.theta_of({**point, **standing_in}), stream(seed, "fit"), _POOL)
-    (fitted := copy.copy(probed)).probe = parsed.theta_of(point)
+    pilot = null_model.at(null_model.theta_of({**point, **standing_in}), stream(seed, "fit"), _POOL)
+    (fitted := copy.copy(pilot)).theta = null_model.theta_of(point)
     x, completion, concerns = admitted(data, fitted, point, seed)
     whole = np.append(x, _bounded(hierarchy.u_of(point)))
     scores = _scores(hierarchy, held, pool)
     if conflict := far_parameter(scores, whole, pool, lambda count: draw(count, rng)):
-        concerns.append(conflict_concern(conflict, parsed))
-    nothing = np.zeros((len(probed.probe), 0)), np.zeros(0)
-    target = RedrawTarget(probed, probed.probe, *nothing, pool, hierarchy, held)
+        concerns.append(conflict_concern(conflict, null_model))
+    nothing = np.zeros((len(pilot.theta), 0)), np.zeros(0)
+    target = RedrawTarget(pilot, pilot.theta, *nothing, pool, hierarchy, held)
     redrawn = tuple(population.name for population in hierarchy.populations)
     kept = [v.name for v in hierarchy.held] + [
         f"the start of {p.name}" for p in hierarchy.populations if p.start
     ]
     null = f"the model holds, with {', '.join(redrawn)} redrawn"
     null += f", and {', '.join(kept)} held at one posterior draw" if kept else ""
-    null += parsed.potentials_in_words() + completion
-    estimate = Estimate(shown(parsed, point), True, _theta=probed.probe, _redrawn=redrawn)
+    null += null_model.potentials_in_words() + completion
+    estimate = Estimate(shown(null_model, point), True, _theta=pilot.theta, _redrawn=redrawn)
     return Anchor(
         estimate,
         replace(data, x=whole, as_given=data.x),
-        probed,
+        pilot,
         target,
         METHOD,
         null,

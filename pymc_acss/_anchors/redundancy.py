@@ -4,18 +4,17 @@ import numpy as np
 import scipy
 
 from pymc_acss._base import Array
-from pymc_acss._likelihood.probed import ProbedLikelihood, rank, unit_diagonal
-from pymc_acss._model.parameters import Latent
+from pymc_acss._likelihood.pilot_at_start import PilotAtStart
+from pymc_acss._linalg import rank, unit_diagonal
+from pymc_acss._variables.parameters import Latent
 
 _REDUNDANT = 1e-10  # the share of an entry's information that is its own
 
 
-def stand_ins(
-    probed: ProbedLikelihood, latent: Latent, others: list[Latent]
-) -> list[Latent] | None:
+def stand_ins(pilot: PilotAtStart, latent: Latent, others: list[Latent]) -> list[Latent] | None:
     """Those of `others` that can do all that this latent does to the likelihood, if they can."""
-    spans, every = probed.parameters.spans, np.arange(probed.parameters.size)
-    unit, own = unit_diagonal(probed.information)[0], every[spans[latent.name]]
+    spans, every = pilot.parameters.spans, np.arange(pilot.parameters.size)
+    unit, own = unit_diagonal(pilot.information)[0], every[spans[latent.name]]
 
     def suffice(some: list[Latent]) -> bool:
         rest = np.concatenate([every[:0], *(every[spans[other.name]] for other in some)])
@@ -27,13 +26,13 @@ def stand_ins(
     return [one for one in others if not suffice([other for other in others if other is not one])]
 
 
-def flat_directions(probed: ProbedLikelihood) -> tuple[Array, Array] | None:
+def flat_directions(pilot: PilotAtStart) -> tuple[Array, Array] | None:
     """Entries to hold, and for each a line along which the likelihood is constant.
 
     None if the likelihood is constant along curves, which holding an entry might cut short.
     """
-    parameters, likelihood = probed.parameters, probed.likelihood
-    unit, scale = unit_diagonal(probed.information)
+    parameters, likelihood = pilot.parameters, pilot.likelihood
+    unit, scale = unit_diagonal(pilot.information)
     # In a tie the first entry is kept, so group effects go first and their mean is held.
     sizes = [latent.initial.size for latent in parameters.free]
     order = np.argsort(-np.repeat(sizes, sizes), kind="stable")
@@ -43,6 +42,6 @@ def flat_directions(probed: ProbedLikelihood) -> tuple[Array, Array] | None:
     lines = np.eye(len(order))[:, held]
     lines[kept] = -np.linalg.solve(unit[np.ix_(kept, kept)], unit[np.ix_(kept, held)])
     lines /= scale[:, None]
-    elsewhere = likelihood.score_gram(probed.starts[0], probed.pool[:16])
+    elsewhere = likelihood.score_gram(pilot.starts[0], pilot.pool[:16])
     along = (lines * (elsewhere @ lines)).sum(axis=0)
     return (held, lines) if (along <= 1e-7 * (np.diag(elsewhere) @ lines**2)).all() else None

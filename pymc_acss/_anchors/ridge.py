@@ -25,9 +25,9 @@ def weakly_penalised(objective: PenalisedLoss, x: Array) -> PenalisedLoss | None
 
 
 def _weakest_ridge(objective: PenalisedLoss, x: Array) -> PenalisedLoss | None:
-    probed, free, data = objective.probed, objective.free, x[None]
-    centre, still = probed.starts[0], np.zeros((1, objective.size))
-    widths = 3 * np.where(probed.parameters.logarithmic, 1.0, probed.reach)
+    pilot, free, data = objective.pilot, objective.free, x[None]
+    centre, still = pilot.starts[0], np.zeros((1, objective.size))
+    widths = 3 * np.where(pilot.parameters.logarithmic, 1.0, pilot.reach)
     failures = 0
     for _ in range(_ROUNDS):
         ridged = objective.with_ridge(centre, widths)

@@ -13,8 +13,8 @@ from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.derivatives import batches_of, finite
 from pymc_acss._likelihood.indexed import IndexedDerivatives
 from pymc_acss._likelihood.likelihood import Likelihood, reading
-from pymc_acss._likelihood.probed import unit_diagonal
-from pymc_acss._likelihood.simulated import SimulatedLikelihood
+from pymc_acss._likelihood.pilot import Pilot
+from pymc_acss._linalg import unit_diagonal
 
 MOST_PINNED = 1000
 _MOST_WORK = 20_000_000  # numbers that a sweep over the rows may touch
@@ -57,23 +57,23 @@ def _whitener(covariance: Array, mean: Array) -> Array:
     return vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]) / scale[:, None]
 
 
-def _row_moments(probed: SimulatedLikelihood, entries: Array) -> tuple[Array, Array] | None:
+def _row_moments(pilot: Pilot, entries: Array) -> tuple[Array, Array] | None:
     """The score's mean and covariance from its rows, which few data sets give well."""
-    likelihood, m = probed.likelihood, len(entries)
+    likelihood, m = pilot.likelihood, len(entries)
     widths = [1 if isinstance(part, IndexedDerivatives) else m for part in likelihood.parts]
     work = sum(count * width * m for count, width in zip(likelihood.counts, widths, strict=True))
-    if not probed.has_short_rows or m > MOST_PINNED or (work > _MOST_WORK and m > 12):
+    if not pilot.has_short_rows or m > MOST_PINNED or (work > _MOST_WORK and m > 12):
         return None
     directions, pool = (
-        np.zeros((probed.parameters.size, m)),
-        probed.pool[: max(probed.pool_size, 50_000 // likelihood.size)],
+        np.zeros((pilot.parameters.size, m)),
+        pilot.pool[: max(pilot.pool_size, 50_000 // likelihood.size)],
     )
     directions[entries, np.arange(m)] = 1
     mean, covariance = np.zeros(m), np.zeros((m, m))
     for part, count, width in zip(likelihood.parts, likelihood.counts, widths, strict=True):
         try:
             with reading(likelihood.variables[0].name):
-                evaluate, basis = part.row_scores(probed.probe, directions)
+                evaluate, basis = part.row_scores(pilot.theta, directions)
         except UnsupportedModelError:
             return None
         k = basis.shape[1]
@@ -129,14 +129,14 @@ def _summaries(likelihood: Likelihood, pool: Array) -> Callable[[Array], Array]:
     return raw
 
 
-def scores_at(probed: SimulatedLikelihood) -> Scores:
-    likelihood, parameters = probed.likelihood, probed.parameters
+def scores_at(pilot: Pilot) -> Scores:
+    likelihood, parameters = pilot.likelihood, pilot.parameters
     if not likelihood.has_score:
-        raw = _summaries(likelihood, probed.pool)
-        names = [", ".join(latent.name for latent in parameters.free)] * raw(probed.pool[:1]).shape[
+        raw = _summaries(likelihood, pilot.pool)
+        names = [", ".join(latent.name for latent in parameters.free)] * raw(pilot.pool[:1]).shape[
             1
         ]
-        return pooled(raw, names, np.zeros(0, dtype=int), probed.pool)
+        return pooled(raw, names, np.zeros(0, dtype=int), pilot.pool)
     entries = scored_entries(likelihood)
     owners = np.repeat([v.name for v in parameters.free], [v.initial.size for v in parameters.free])
 
@@ -144,9 +144,9 @@ def scores_at(probed: SimulatedLikelihood) -> Scores:
         if not entries.size:
             return np.zeros((len(x), 0))
         batches = batches_of(x, parameters.size // 256)
-        return finite(np.vstack([likelihood.score(probed.probe, b)[:, entries] for b in batches]))
+        return finite(np.vstack([likelihood.score(pilot.theta, b)[:, entries] for b in batches]))
 
     names = owners[entries].tolist()
-    if not entries.size or (moments := _row_moments(probed, entries)) is None:
-        return pooled(score, names, entries, probed.pool)
+    if not entries.size or (moments := _row_moments(pilot, entries)) is None:
+        return pooled(score, names, entries, pilot.pool)
     return Scores(score, names, entries, moments[0], _whitener(moments[1], moments[0]), True)

@@ -7,14 +7,14 @@ import numpy as np
 
 from pymc_acss._base import Array
 from pymc_acss._likelihood.likelihood import ForwardSampler, Likelihood
-from pymc_acss._likelihood.simulated import SimulatedLikelihood
+from pymc_acss._likelihood.pilot import Pilot
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
     """f(x; θ) exp(-½ |W g|²), where W g is the score times `score_map`, plus `offset`."""
 
-    probed: SimulatedLikelihood
+    pilot: Pilot
     whole_theta: Array
     score_map: Array
     offset: Array
@@ -22,7 +22,7 @@ class Target:
 
     @property
     def likelihood(self) -> Likelihood:
-        return self.probed.likelihood
+        return self.pilot.likelihood
 
     @property
     def size(self) -> int:

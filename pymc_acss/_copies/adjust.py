@@ -6,16 +6,12 @@ One fit covers the data and the copies, and cannot tell them apart, so their ran
 import numpy as np
 
 from pymc_acss._base import Array
+from pymc_acss._linalg import orthonormal
 
 _SETS_A_TERM = 8
 _REACH = 4.0  # in robust standard deviations: a value farther out pulls the fit no harder
 _ROUNDS = 12
 _EXPLAINED = 0.999
-
-
-def _span(columns: Array) -> Array:
-    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
-    return vectors[:, values > 1e-7 * values.max(initial=0)]
 
 
 class Regression:
@@ -46,9 +42,9 @@ class Regression:
                     squares / (squares + squares.mean() * (1 - share) / max(share, 1e-9) + 1e-300),
                 )
         self._linear = (
-            _span(centred) if m * (m + 3) // 2 > self._room and m <= 3 * self._room else None
+            orthonormal(centred) if m * (m + 3) // 2 > self._room and m <= 3 * self._room else None
         )
-        self._basis = _span(np.hstack(terms))
+        self._basis = orthonormal(np.hstack(terms))
 
     def _fit(self, values: Array, extra: Array | None) -> Array:
         fitted = self._basis @ (self._basis.T @ values)

@@ -10,14 +10,14 @@ from pymc_acss._anchors.anchor import Anchor
 from pymc_acss._anchors.estimate import Estimate
 from pymc_acss._anchors.redraw import RedrawTarget
 from pymc_acss._arguments import stream
-from pymc_acss._base import Array
+from pymc_acss._base import Array, Concern
 from pymc_acss._copies import pvalues
 from pymc_acss._copies.adjust import Regression
 from pymc_acss._copies.diagnostics import Diagnostics
 from pymc_acss._copies.options import Options
 from pymc_acss._copies.samplers import Spokes, available_cores, draw_copies, numerics, progress
 from pymc_acss._guards import limits
-from pymc_acss._guards.parsed import ModelData
+from pymc_acss._model.with_data import ModelWithData
 from pymc_acss.stats._fit import Fit, Sample
 from pymc_acss.stats._latent import LatentFit
 from pymc_acss.stats._statistic import Statistic, Watcher, evaluate
@@ -45,11 +45,11 @@ class Copies:
     seed: int
     diagnostics: Diagnostics
     kernel: Kernel | None = None
-    concerns: list[str] = field(default_factory=list)
+    concerns: list[Concern] = field(default_factory=list)
     progressbar: bool = False
 
     @property
-    def model_data(self) -> ModelData:
+    def model_data(self) -> ModelWithData:
         return self.anchor.model_data
 
     @property
@@ -98,19 +98,22 @@ class Copies:
         values = self.ranked([statistic], finds_fixed=False).values
         return float(pvalues.all_pvalues(values[0], alternative)[0])
 
-    def concerns_at(self, pvalue: float) -> list[str]:
+    def concerns_at(self, pvalue: float) -> list[Concern]:
         if pvalue > _SUSPICIOUS_P:
             return self.concerns
         with numerics():
             return self.concerns + self.anchor.concerns_if_rejected()
 
 
-def fixed_concerns(statistic: Statistic, ranked: Ranked) -> list[str]:
+def fixed_concerns(statistic: Statistic, ranked: Ranked) -> list[Concern]:
     if not ranked.fixed[0]:
         return []
     return [
-        f"Conditioning on the estimate has all but fixed {statistic.name}, so this p says "
-        "nothing of the fit. Choose a statistic that the model's parameters do not fit."
+        Concern(
+            "fixed statistic",
+            f"Conditioning on the estimate has all but fixed {statistic.name}, so this p says "
+            "nothing of the fit. Choose a statistic that the model's parameters do not fit.",
+        )
     ]
 
 
@@ -118,7 +121,7 @@ def fit_of(anchor: Anchor, seed: int) -> Fit:
     estimate = anchor.estimate
     if isinstance(anchor.target, RedrawTarget):
         return LatentFit(anchor.model_data, anchor.target, seed, estimate.point)
-    return Fit(anchor.model_data, anchor.probed, estimate._theta, seed, estimate.point)
+    return Fit(anchor.model_data, anchor.pilot, estimate._theta, seed, estimate.point)
 
 
 def copies_of(
@@ -152,7 +155,7 @@ def copies_of(
             options.sampler,
             options.step,
             options.steps,
-            model_data.parsed.coords,
+            model_data.null_model.coords,
             stream(seed, "tuning"),
         )
         with progress(options.progressbar, "Drawing copies", at_once) as advance:
@@ -162,11 +165,14 @@ def copies_of(
         likeness = float(target.likeness(x, drawn[: min(max(8, 50_000 // len(x)), at_once)]).mean())
     # Under a conflict with the prior, all copies share the data's distance from the model.
     if likeness > _TOO_ALIKE and sampler != "iid" and anchor.conflict is None:
-        at_risk = any(message != anchor.estimate._note for message in concerns)
+        at_risk = any(concern.kind != "weak penalty" for concern in concerns)
         concerns.append(
-            f"The copies barely moved: their likeness to the data is {likeness:.2f}. "
-            + ("" if at_risk else "A small p still counts, but a large one says little. ")
-            + "Raise `steps`, or `noise`."
+            Concern(
+                "barely moved",
+                f"The copies barely moved: their likeness to the data is {likeness:.2f}. "
+                + ("" if at_risk else "A small p still counts, but a large one says little. ")
+                + "Raise `steps`, or `noise`.",
+            )
         )
     diagnostics = Diagnostics(
         kernel.moves.name, sampler, kernel.steps, float(acceptance.mean()), likeness

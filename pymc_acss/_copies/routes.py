@@ -13,17 +13,17 @@ from pymc_acss._anchors.redraw import anchor_with_redraws
 from pymc_acss._copies.copies import Copies, copies_of
 from pymc_acss._copies.options import Options
 from pymc_acss._copies.samplers import numerics
-from pymc_acss._guards.completed import OpenData, Redraw
-from pymc_acss._guards.parsed import ModelData
-from pymc_acss._guards.reading import read_model_data
+from pymc_acss._model.for_draw import ModelWithIncompleteData, Redraw
+from pymc_acss._model.reading import read_for_estimate
+from pymc_acss._model.with_data import ModelWithData
 from pymc_acss.stats._statistic import Statistic
 
 
 def estimate_anchor(
-    model_data: ModelData, options: Options, objective: PenalisedLoss | None = None
+    model_data: ModelWithData, options: Options, objective: PenalisedLoss | None = None
 ) -> Anchor:
     with numerics(model_data.names):
-        objective = objective or loss_for(model_data.parsed, options.penalty)
+        objective = objective or loss_for(model_data.null_model, options.penalty)
         estimate = estimate_for(
             model_data, objective, options.noise, options.sigma, options.seed, options.falls_back
         )
@@ -32,7 +32,7 @@ def estimate_anchor(
         )
 
 
-def draw_anchor(data: OpenData, point: Point, options: Options) -> Anchor:
+def draw_anchor(data: ModelWithIncompleteData, point: Point, options: Options) -> Anchor:
     wanted = False if options.sampler == "iid" else True if options.chained else None
     pinning = Pinning(options.noise, wanted, options.adjust is not False)
     if data.hierarchy is not None and options.chained:
@@ -61,7 +61,7 @@ def anchor_for(
     if idata is None:
         if redraw is not None and redrawn:
             raise ValueError("redraw needs the held variables' posterior. Pass it as idata.")
-        return estimate_anchor(read_model_data(model, data), options)
+        return estimate_anchor(read_for_estimate(model, data), options)
     if options.sigma is not None or options.penalty != "auto":
         name = "penalty" if options.sigma is None else "sigma"
         raise ValueError(f"{name} is for the estimate, and with idata there is none. Leave it out.")
@@ -69,7 +69,7 @@ def anchor_for(
 
 
 def acss_copies(
-    model_data: ModelData,
+    model_data: ModelWithData,
     options: Options,
     statistics: Sequence[Statistic] = (),
     objective: PenalisedLoss | None = None,

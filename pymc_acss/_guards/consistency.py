@@ -7,9 +7,9 @@ import numpy as np
 from pymc_acss._base import SURVIVAL_RECIPE, Array, Rng, UnsupportedModelError
 from pymc_acss._graph.analysis import INEQUALITIES
 from pymc_acss._likelihood.derivatives import batches_of
-from pymc_acss._likelihood.probed import ProbedLikelihood
+from pymc_acss._likelihood.pilot import Pilot
+from pymc_acss._likelihood.pilot_at_start import PilotAtStart
 from pymc_acss._likelihood.proposals import LocalProposals
-from pymc_acss._likelihood.simulated import SimulatedLikelihood
 
 _ERRORS = 7  # a true model must all but never be refused
 
@@ -20,27 +20,27 @@ def _is_far(samples: Array, least: Array | float) -> bool:
     return not (np.abs(samples.mean(axis=0)) <= np.maximum(_ERRORS * error, least)).all()
 
 
-def _scores_and_curvatures(probed: ProbedLikelihood, x: Array) -> tuple[Array, Array]:
-    batches = batches_of(x, probed.parameters.size**2 // 64)
-    parts = (probed.likelihood.expand(probed.probe[None], batch) for batch in batches)
+def _scores_and_curvatures(pilot: PilotAtStart, x: Array) -> tuple[Array, Array]:
+    batches = batches_of(x, pilot.parameters.size**2 // 64)
+    parts = (pilot.likelihood.expand(pilot.theta[None], batch) for batch in batches)
     pairs = [(part.gradient, -np.einsum("bii->bi", part.hessian)) for part in parts]
     return np.vstack([pair[0] for pair in pairs]), np.vstack([pair[1] for pair in pairs])
 
 
-def _score_drifts(probed: ProbedLikelihood, x: Array) -> bool:
+def _score_drifts(pilot: PilotAtStart, x: Array) -> bool:
     """The score has mean zero."""
-    scores, curvatures = _scores_and_curvatures(probed, x)
+    scores, curvatures = _scores_and_curvatures(pilot, x)
     return _is_far(scores, 0.7 * np.sqrt(np.abs(curvatures.mean(axis=0))))
 
 
-def _information_differs(probed: ProbedLikelihood, x: Array) -> bool:
+def _information_differs(pilot: PilotAtStart, x: Array) -> bool:
     """The score's variance is the expected curvature. Weights w make it w² against w."""
-    scores, curvatures = _scores_and_curvatures(probed, x)
+    scores, curvatures = _scores_and_curvatures(pilot, x)
     gaps = scores**2 - curvatures
-    if probed.has_short_rows:
+    if pilot.has_short_rows:
         gaps = np.array(
             [
-                np.diag(probed.likelihood.score_gram(probed.probe, x[some]))
+                np.diag(pilot.likelihood.score_gram(pilot.theta, x[some]))
                 - curvatures[some].mean(axis=0)
                 for some in np.array_split(np.arange(len(x)), min(len(x), 40))
             ]
@@ -53,9 +53,9 @@ def _information_differs(probed: ProbedLikelihood, x: Array) -> bool:
     )
 
 
-def wander(probed: SimulatedLikelihood, theta: Array, x: Array, rng: Rng) -> tuple[Array, Array]:
+def wander(pilot: Pilot, theta: Array, x: Array, rng: Rng) -> tuple[Array, Array]:
     """The data sets after Metropolis moves that follow the logp, and each row's gain in it."""
-    likelihood, rows = probed.likelihood, probed.rows
+    likelihood, rows = pilot.likelihood, pilot.rows
     propose = LocalProposals(
         likelihood, rows, theta, x, lambda grid: np.zeros((len(grid) - 1, rows.count))
     )
@@ -89,35 +89,35 @@ def inconsistent(name: str) -> UnsupportedModelError:
     )
 
 
-def refuse_inconsistent_logp(probed: ProbedLikelihood) -> None:
-    likelihood, rng = probed.likelihood, np.random.default_rng(1)
+def refuse_inconsistent_logp(pilot: PilotAtStart) -> None:
+    likelihood, rng = pilot.likelihood, np.random.default_rng(1)
     custom = [variable.name for variable in likelihood.variables if variable.is_custom]
-    wrong = _score_drifts(probed, probed.pool)
+    wrong = _score_drifts(pilot, pilot.pool)
     if custom and not wrong:
         count = int(np.clip(30_000 // likelihood.size, 16, 400))
-        x = probed.simulate(probed.probe, count, rng) if likelihood.drawable else probed.pool
-        x = x[np.isfinite(likelihood.logp(probed.probe[None], x))]
-        wrong = likelihood.drawable and _information_differs(probed, x)
-        if probed.has_short_rows and not wrong:
-            x, gains = wander(probed, probed.probe, x, rng)
-            wrong = _score_drifts(probed, x) or np.abs(x).max() > 1e50
+        x = pilot.simulate(pilot.theta, count, rng) if likelihood.drawable else pilot.pool
+        x = x[np.isfinite(likelihood.logp(pilot.theta[None], x))]
+        wrong = likelihood.drawable and _information_differs(pilot, x)
+        if pilot.has_short_rows and not wrong:
+            x, gains = wander(pilot, pilot.theta, x, rng)
+            wrong = _score_drifts(pilot, x) or np.abs(x).max() > 1e50
             wrong = wrong or (likelihood.drawable and logp_drifts(gains))
     if wrong:
         raise inconsistent(custom[0] if custom else likelihood.variables[0].name)
 
 
-def refuse_inconsistent_at_draw(probed: SimulatedLikelihood) -> None:
+def refuse_inconsistent_at_draw(pilot: Pilot) -> None:
     """The same for a user's own logp, with no second derivative and at the draw alone."""
-    likelihood, theta, rng = probed.likelihood, probed.probe, np.random.default_rng(1)
+    likelihood, theta, rng = pilot.likelihood, pilot.theta, np.random.default_rng(1)
     custom = [variable.name for variable in likelihood.variables if variable.is_custom]
     if not custom or not likelihood.has_logp:
         return
-    x = probed.pool[: int(np.clip(30_000 // likelihood.size, 16, 400))]
+    x = pilot.pool[: int(np.clip(30_000 // likelihood.size, 16, 400))]
     usable = np.isfinite(likelihood.logp(theta[None], x))
     wrong, x = bool(usable.mean() < 0.5), x[usable]
-    if not wrong and probed.has_short_rows:
+    if not wrong and pilot.has_short_rows:
         with suppress(UnsupportedModelError):  # values on a grid have no local moves
-            x, gains = wander(probed, theta, x, rng)
+            x, gains = wander(pilot, theta, x, rng)
             wrong = np.abs(x).max() > 1e50 or (likelihood.drawable and logp_drifts(gains))
     # Where the support moves, the score does not average zero.
     moves = any(

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from pymc_acss._base import WITH_A_POSTERIOR, Array, UnsupportedModelError
-from pymc_acss._model.observed import Observed
+from pymc_acss._base import WITH_A_POSTERIOR, Array, Concern, UnsupportedModelError
+from pymc_acss._variables.observed import Observed
 
 _LAGS, _ROWS = 12, 400
 
@@ -95,14 +95,17 @@ def refuse_outcome_bounds(
             )
 
 
-def bound_concerns(variables: list[Observed], bounds: list[Array], x: Array) -> list[str]:
+def bound_concerns(variables: list[Observed], bounds: list[Array], x: Array) -> list[Concern]:
     """A bound that is the outcome plus noise looks like one that shares a covariate with it."""
     for name, own, y in _own_bounds([v for v in variables if not v.discrete], bounds, x):
         free, values = _free_pairs(own, y)
         varied = len(np.unique(free)) >= 20 and np.ptp(values)
         if varied and np.corrcoef(scipy.stats.rankdata([free, values], axis=1))[0, 1] > 0.9:
             return [
-                f"The bounds of {name!r} follow its values closely, also where they were not "
-                "reached. If they were made from the outcome, p is wrong."
+                Concern(
+                    "outcome bounds",
+                    f"The bounds of {name!r} follow its values closely, also where they were not "
+                    "reached. If they were made from the outcome, p is wrong.",
+                )
             ]
     return []

@@ -8,11 +8,11 @@ import pymc as pm
 import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
 
-from pymc_acss._base import Array, Tensor, quoted
+from pymc_acss._base import Array, Concern, Tensor, quoted
 from pymc_acss._likelihood.joint import JointDensity
-from pymc_acss._model.observed import Source, imputed_part, shared_data
-from pymc_acss._model.posterior import Posterior
-from pymc_acss._model.recovery import Draws
+from pymc_acss._variables.observed import Source, imputed_part, shared_data
+from pymc_acss._variables.posterior import Posterior
+from pymc_acss._variables.recovery import Draws
 
 _RHAT, _DIVERGENT, _ENOUGH_DRAWS = 1.1, 0.02, 100
 _REMEDY = "Sample this model on these data, and pass that posterior."
@@ -82,7 +82,7 @@ def _matches(ours: Array, stored: Array, which: Array, count: int, precision: fl
     return False
 
 
-def _shape_concerns(density: JointDensity, logp: Array) -> list[str]:
+def _shape_concerns(density: JointDensity, logp: Array) -> list[Concern]:
     """Under the posterior, the gradient has mean 0 and its product with θ - E θ has mean -1."""
     points, cause = density.points, None
     if logp.std() > 10 + 3 * points.shape[1]:
@@ -97,7 +97,12 @@ def _shape_concerns(density: JointDensity, logp: Array) -> list[str]:
             cause = f"the log density's gradient does not balance over its draws of {quoted(names)}"
     if cause is None:
         return []
-    return [f"idata may not be this model's posterior on these data, which makes p wrong: {cause}."]
+    return [
+        Concern(
+            "another posterior",
+            f"idata may not be this model's posterior on these data, which makes p wrong: {cause}.",
+        )
+    ]
 
 
 def density_concerns(
@@ -105,7 +110,7 @@ def density_concerns(
     observed: Mapping[Tensor, Array],
     posterior: Posterior,
     take: Callable[[int], tuple[Array, Draws]],
-) -> list[str]:
+) -> list[Concern]:
     """`take(count)` gives the places of up to that many draws, and the draws."""
     which, draws = take(6)
     stored = _stored_logp(model, posterior, draws)
@@ -156,13 +161,16 @@ def _split_rhat(draws: Array, chains: int) -> float:
     return float(np.sqrt(np.nan_to_num(1 - 1 / length + between / within, posinf=1e6).max()))
 
 
-def sampling_concerns(model: pm.Model, posterior: Posterior, names: list[str]) -> list[str]:
+def sampling_concerns(model: pm.Model, posterior: Posterior, names: list[str]) -> list[Concern]:
     concerns, length = [], posterior.count // posterior.chains
     diverging = posterior.statistic("diverging")
     if diverging is not None and diverging.mean() > _DIVERGENT:
         concerns.append(
-            f"{diverging.mean():.0%} of the draws in idata diverged, so they may not follow the "
-            "posterior, and p may be off. Raise target_accept, or reparametrise."
+            Concern(
+                "poor sampling",
+                f"{diverging.mean():.0%} of the draws in idata diverged, so they may not follow the "
+                "posterior, and p may be off. Raise target_accept, or reparametrise.",
+            )
         )
     if length >= 50:
         along = np.linspace(0, length - 1, min(length, 250)).astype(int)
@@ -173,7 +181,10 @@ def sampling_concerns(model: pm.Model, posterior: Posterior, names: list[str]) -
         }
         if high := [name for name, rhat in rhats.items() if rhat > _RHAT]:
             concerns.append(
-                f"R-hat in idata is up to {max(rhats.values()):.2f}, for {quoted(high)}. The draws "
-                "may not follow the posterior, and p may be off. Sample for longer."
+                Concern(
+                    "poor sampling",
+                    f"R-hat in idata is up to {max(rhats.values()):.2f}, for {quoted(high)}. The draws "
+                    "may not follow the posterior, and p may be off. Sample for longer.",
+                )
             )
     return concerns

@@ -24,9 +24,9 @@ from pymc_acss._graph.kinds import is_a, ops_in
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import evaluate
 from pymc_acss._guards import limits
-from pymc_acss._likelihood.probed import ProbedLikelihood
-from pymc_acss._model.data import position
-from pymc_acss._model.observed import Observed, imputed_part, shared_data
+from pymc_acss._likelihood.pilot_at_start import PilotAtStart
+from pymc_acss._variables.data import position
+from pymc_acss._variables.observed import Observed, imputed_part, shared_data
 
 
 def parents(model: pm.Model, outputs: list[Tensor], besides: Sequence[Tensor] = ()) -> list[Tensor]:
@@ -176,13 +176,13 @@ def _reacts(outputs: list[Tensor], container: Tensor, observed: Tensor) -> bool:
     return any(not np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 
-def refuse_unusable_rows(probed: ProbedLikelihood) -> None:
-    if probed.has_short_rows:
+def refuse_unusable_rows(pilot: PilotAtStart) -> None:
+    if pilot.has_short_rows:
         return
-    for variable in probed.likelihood.variables:
-        if variable.kept is not None and probed.rows.spans is None:
+    for variable in pilot.likelihood.variables:
+        if variable.kept is not None and pilot.rows.spans is None:
             raise UnsupportedModelError(
                 f"{variable.name!r} has missing values, and other values depend on them. "
                 "Drop the incomplete rows from every variable." + WITH_A_POSTERIOR
             )
-    limits.check_dependent_size(probed.likelihood.variables[0].name, probed.likelihood.size)
+    limits.check_dependent_size(pilot.likelihood.variables[0].name, pilot.likelihood.size)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pymc_acss._base import Array
+from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._likelihood.proposals import has_fixed_sum
-from pymc_acss._likelihood.simulated import SimulatedLikelihood
-from pymc_acss._model.data import position
+from pymc_acss._variables.data import position
 
 _WRAPPED = (
     " If your data hold no such value, it has wrapped round: PyMC stores observed integers as "
@@ -13,23 +13,21 @@ _WRAPPED = (
 )
 
 
-def _fixed_sums(probed: SimulatedLikelihood) -> list[Array | None]:
+def _fixed_sums(pilot: Pilot) -> list[Array | None]:
     pools = [
-        probed.pool[:, variable.span].reshape(len(probed.pool), count, -1)
-        for variable, count in zip(
-            probed.likelihood.variables, probed.likelihood.counts, strict=True
-        )
-        if probed.rows.spans is not None
+        pilot.pool[:, variable.span].reshape(len(pilot.pool), count, -1)
+        for variable, count in zip(pilot.likelihood.variables, pilot.likelihood.counts, strict=True)
+        if pilot.rows.spans is not None
     ]
     return [p[0].sum(axis=1) if has_fixed_sum(p) else None for p in pools]
 
 
-def check_support(probed: SimulatedLikelihood, x: Array, others: list[Array]) -> None:
+def check_support(pilot: Pilot, x: Array, others: list[Array]) -> None:
     """Raise for the first row that has no density under any of several values of θ."""
-    likelihood, sums = probed.likelihood, _fixed_sums(probed)
-    terms = likelihood.terms(probed.probe[None], x[None])
+    likelihood, sums = pilot.likelihood, _fixed_sums(pilot)
+    terms = likelihood.terms(pilot.theta[None], x[None])
     if not all(np.isfinite(t).all() for t in terms):
-        terms = likelihood.terms(np.vstack([probed.probe, *others]), x[None])
+        terms = likelihood.terms(np.vstack([pilot.theta, *others]), x[None])
     for index, variable in enumerate(likelihood.variables):
         bad = ~np.isfinite(terms[index]).any(axis=0)
         values = x[variable.span]
@@ -47,6 +45,6 @@ def check_support(probed: SimulatedLikelihood, x: Array, others: list[Array]) ->
                 f"{variable.name!r} has the value {shown if width == 1 else f'[{shown}]'} at "
                 f"{position(where)}, outside the support of its law. Correct the value, or "
                 "choose a likelihood that allows it."
-                + (" Or else idata is not its posterior." if probed.at_draw else "")
+                + (" Or else idata is not its posterior." if pilot.at_draw else "")
                 + (_WRAPPED if values[row].min() < 0 and (values[row] % 1 == 0).all() else "")
             )

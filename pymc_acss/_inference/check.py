@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_acss._adapters import adapt
 from pymc_acss._anchors.anchor import Anchor
-from pymc_acss._base import Array, UnsupportedModelError, quoted, warn
+from pymc_acss._base import Array, Concern, UnsupportedModelError, quoted, warn
+from pymc_acss._causes.evidence import Evidence, Tested, in_words
+from pymc_acss._causes.explain import explain
 from pymc_acss._copies import pvalues
 from pymc_acss._copies.copies import Copies, Ranked, copies_of, fit_of
 from pymc_acss._copies.diagnostics import why_untested
 from pymc_acss._copies.options import Options, read_options
 from pymc_acss._copies.routes import anchor_for
 from pymc_acss._copies.samplers import numerics
-from pymc_acss._findings.evidence import Evidence, Tested, in_words
-from pymc_acss._findings.explain import explain
-from pymc_acss._model.frame import Frame, frame_for
-from pymc_acss._model.observed import Observed
+from pymc_acss._design.frame import Frame, frame_for
 from pymc_acss._report.assemble import chains_of
 from pymc_acss._report.check import LEVEL, CheckResult, looks_for
 from pymc_acss._report.views import Recorder, views_of
+from pymc_acss._variables.observed import Observed
 from pymc_acss.stats._catalogue import BY_NAME, as_statistic, suited_to
 from pymc_acss.stats._categories import free_of_codes, is_nominal
 from pymc_acss.stats._covariates import (
@@ -116,7 +117,7 @@ def _battery(
     others = of_other_columns(fit, covariates)
     if is_nominal(fit):
         rows, others = ([free_of_codes(one) for one in part] for part in (rows, others))
-    if not given and (fit.probed.at_draw or len(fit.likelihood.variables) > 1):
+    if not given and (fit.pilot.at_draw or len(fit.likelihood.variables) > 1):
         rows += of_parts(fit) + of_latents(fit)
     return (given or []) + [one for one in rows + others if one._kind not in excluded]
 
@@ -168,8 +169,11 @@ def check_copies(
     concerns = list(copies.concerns_at(pvalue))
     if fixed.all():
         concerns.append(
-            "Conditioning on the estimate has fixed every statistic, so nothing was tested. "
-            "Choose statistics that the model's parameters do not fit."
+            Concern(
+                "fixed statistic",
+                "Conditioning on the estimate has fixed every statistic, so nothing was tested. "
+                "Choose statistics that the model's parameters do not fit.",
+            )
         )
     tested = [
         Tested(statistics[i], given[i], values[i], *table[["pvalue", "adjusted_pvalue"]].iloc[i])
@@ -196,7 +200,7 @@ def check_copies(
         copies.estimate,
         replace(copies.diagnostics, _chains=chains),
         anchor.null,
-        tuple(concerns),
+        tuple(concern.text for concern in concerns),
         adjusted_null_distributions=pd.DataFrame(values[:, 1:].T, columns=table.index)
         if anchor.adjusts
         else None,
@@ -216,7 +220,7 @@ def check_anchor(
     options: Options,
     frame: Frame | None = None,
 ) -> CheckResult:
-    if statistics is None and not anchor.probed.likelihood.has_logp:
+    if statistics is None and not anchor.pilot.likelihood.has_logp:
         raise UnsupportedModelError(
             f"{quoted(anchor.model_data.names)} has no logp, so check cannot choose statistics for "
             "it. Pass your own as `statistics`."
@@ -262,6 +266,7 @@ def check(
     settings = read_options(**options)
     chosen = named_statistics(statistics, settings.vectorized)
     excluded = excluded_names(exclude, chosen)
+    model = adapt(model)
     frame = frame_for(model, covariates)
     result = check_anchor(
         anchor_for(model, data, idata, redraw, settings.falling_back(), "default"),

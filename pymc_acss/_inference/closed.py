@@ -82,8 +82,8 @@ def closed_test(
     )
     concerns: dict[str, str] = {}
     with numerics():
-        objective = loss_for(model_data.parsed, settings.penalty)
-    elements = [find_element(model_data.parsed, objective, label) for label in hypotheses]
+        objective = loss_for(model_data.null_model, settings.penalty)
+    elements = [find_element(model_data.null_model, objective, label) for label in hypotheses]
     nulls = [(e.index, e.unconstrained(hypotheses[e.label])) for e in elements]
     if len(dict(nulls)) < count:
         raise ValueError("hypotheses names one element twice. Give each a single value.")
@@ -101,7 +101,7 @@ def closed_test(
                 untested += why_untested(copies.estimate, copies.diagnostics) is not None
                 if size == 1:
                     own[members] = pvalue
-                concerns |= {message[:20]: message for message in copies.concerns}
+                concerns |= {concern.kind: concern.text for concern in copies.concerns}
     for message in concerns.values():
         warn(f"In some intersection: {message}")
     columns = {"value": list(hypotheses.values()), "pvalue": own, "adjusted_pvalue": adjusted}

@@ -6,7 +6,7 @@ from pymc_acss._anchors.loss import PenalisedLoss
 from pymc_acss._anchors.newton import minimise
 from pymc_acss._base import Array
 from pymc_acss._copies.samplers import numerics
-from pymc_acss._likelihood.probed import unit_diagonal
+from pymc_acss._linalg import unit_diagonal
 from pymc_acss.stats._fit import Sample
 from pymc_acss.stats._statistic import Statistic
 
@@ -27,7 +27,7 @@ def _efficient_score(indices: list[int], signed: bool) -> Statistic:
         with numerics():
             if "information" not in fit.memo:
                 rng = np.random.default_rng(0)
-                pool = fit.probed.simulate(fit.theta, fit.probed.pool_size, rng)
+                pool = fit.pilot.simulate(fit.theta, fit.pilot.pool_size, rng)
                 fit.memo["information"] = fit.likelihood.score_gram(fit.theta, pool)
             unit, scale = unit_diagonal(fit.memo["information"])
             scores = fit.likelihood.score(fit.theta, sample._x) / scale

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pymc_acss._adapters import adapt
 from pymc_acss._anchors.loss import PenalisedLoss
 from pymc_acss._base import UnsupportedModelError, quoted, warn
-from pymc_acss._compat import intercept_aliases, is_bambi
-from pymc_acss._guards.parsed import ModelData, ParsedModel
-from pymc_acss._guards.reading import read_model_data
-from pymc_acss._likelihood.probed import rank
-from pymc_acss._model.observed import resolve_model
-from pymc_acss._model.parameters import Parameters
+from pymc_acss._linalg import rank
+from pymc_acss._model.for_estimate import ModelForEstimate
+from pymc_acss._model.reading import read_for_estimate
+from pymc_acss._model.with_data import ModelWithData
+from pymc_acss._variables.parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +51,10 @@ class Element:
         )
 
 
-def read_for_elements(labels: Iterable[Any], model: Any, data: Any) -> ModelData:
-    """Bambi's own intercept is that of centred predictors, and not the one that it reports."""
-    aliases = intercept_aliases(model) if is_bambi(model) else []
+def read_for_elements(labels: Iterable[Any], model: Any, data: Any) -> ModelWithData:
+    """The model in a form whose free variables mean what the library's reports do."""
     names = [str(label).partition("[")[0] for label in labels]
-    intercept = any(name.endswith("Intercept") or name in aliases for name in names)
-    return read_model_data(resolve_model(model, uncentred=intercept), data)
+    return read_for_estimate(adapt(model).as_reported(names), data)
 
 
 def _position(part: str, length: int, labels: Any, label: str) -> int:
@@ -79,10 +77,10 @@ def _position(part: str, length: int, labels: Any, label: str) -> int:
     return names.index(part)
 
 
-def find_element(parsed: ParsedModel, objective: PenalisedLoss, label: Any) -> Element:
+def find_element(null_model: ModelForEstimate, objective: PenalisedLoss, label: Any) -> Element:
     if not isinstance(label, str):
         raise TypeError(f'A parameter is named by text such as "beta[1]", not by {label!r}.')
-    parameters = objective.probed.parameters
+    parameters = objective.pilot.parameters
     name, bracket, rest = (label, "", "") if label in parameters.spans else label.rpartition("[")
     name = name if bracket else label
     if name not in parameters.spans:
@@ -90,16 +88,16 @@ def find_element(parsed: ParsedModel, objective: PenalisedLoss, label: Any) -> E
             f"{label!r} is not a parameter that the test estimates. "
             f"Use one of {quoted(parameters.spans)}."
         )
-    probe = objective.probed.probe
+    probe = objective.pilot.theta
     before = parameters.point(probe)[name]
     inside = rest.removesuffix("]")
     parts = [] if not bracket else [inside] if before.ndim == 1 else inside.split(",")
     if len(parts) != before.ndim and not (before.size == 1 and not parts):
         example = f"{name}[{', '.join('0' * before.ndim)}]" if before.ndim else name
         raise ValueError(f"{name!r} has shape {before.shape}. Name one element, as in {example!r}.")
-    dims = parsed.dims.get(name) or (None,) * before.ndim
+    dims = null_model.dims.get(name) or (None,) * before.ndim
     place = [
-        _position(part.strip(), length, parsed.coords.get(dim), label)
+        _position(part.strip(), length, null_model.coords.get(dim), label)
         for part, length, dim in zip(parts, before.shape, dims, strict=False)
     ]
     entry = int(np.ravel_multi_index(place, before.shape)) if place else 0
@@ -113,7 +111,7 @@ def find_element(parsed: ParsedModel, objective: PenalisedLoss, label: Any) -> E
             f"{label!r} cannot be fixed on its own, because its constraint ties it to other "
             "values. Write the model with that quantity as a free variable of its own."
         )
-    information = objective.probed.information
+    information = objective.pilot.information
     without = np.delete(np.delete(information, span.start + entry, 0), span.start + entry, 1)
     if rank(without) == rank(information):
         raise UnsupportedModelError(

@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from pymc_acss._adapters import adapt
 from pymc_acss._base import Array, warn
-from pymc_acss._compat import is_bambi
 from pymc_acss._copies.copies import copies_of, fit_of
 from pymc_acss._copies.options import read_options
 from pymc_acss._copies.routes import anchor_for
-from pymc_acss._model.data import as_floats, position, refuse_values
+from pymc_acss._linalg import orthonormal
 from pymc_acss._report.assemble import result_of
 from pymc_acss._report.result import AcssResult
+from pymc_acss._variables.data import as_floats, position, refuse_values
 from pymc_acss.stats._catalogue import is_binary
 from pymc_acss.stats._fit import Fit, Sample
-from pymc_acss.stats._pattern import observed_rows, orthonormal
+from pymc_acss.stats._pattern import observed_rows
 from pymc_acss.stats._statistic import Statistic, from_function, name_of
 
 _FREQUENCIES = np.arange(1, 5)
@@ -54,7 +55,7 @@ def _dependence(y: Array) -> Statistic:
 
     def evaluate(sample: Sample) -> Array:
         fit, total = sample._fit, np.zeros(len(sample._x))
-        features, binary = _features(y, fit), is_binary(fit.probed)
+        features, binary = _features(y, fit), is_binary(fit.pilot)
         scores = sample._x - sample.fitted if binary else sample._scores
         terms = [scores]
         if not binary:
@@ -71,7 +72,8 @@ def _dependence(y: Array) -> Statistic:
 def _warn_of_another_order(y: Any, model: Any, data: Any) -> None:
     """Rows are paired by position, where a user of pandas may expect them paired by label."""
     frames = list(data.values()) if isinstance(data, Mapping) else [data]
-    for frame in [*frames, model.data] if is_bambi(model) else frames:
+    own = adapt(model).frame
+    for frame in frames if own is None else [*frames, own.columns]:
         if all(isinstance(one, pd.Series | pd.DataFrame) for one in (y, frame)):
             ours, theirs = y.index, frame.index
             if len(ours) == len(theirs) and set(ours) == set(theirs) and not ours.equals(theirs):
@@ -109,7 +111,7 @@ def conditional_independence(
         raise TypeError(f"T must be a function T(x, y) or None, not {T!r}.")
     anchor = anchor_for(model, data, idata, redraw, settings)
     model_data = anchor.model_data
-    rows = {(variable.shape or (1,))[0] for variable in model_data.parsed.variables}
+    rows = {(variable.shape or (1,))[0] for variable in model_data.null_model.variables}
     if len(rows) > 1:
         raise ValueError("y cannot match variables that differ in their number of rows.")
     _warn_of_another_order(y, model, data)

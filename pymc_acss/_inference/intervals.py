@@ -57,8 +57,8 @@ class ConfidenceInterval(Printed):
 
 def _centre_and_error(x: Array, objective: PenalisedLoss, index: int) -> tuple[float, float]:
     """The estimate and its standard error, or stand-ins where the estimate is at infinity."""
-    probed, place, widest = objective.probed, int(np.searchsorted(objective.free, index)), np.inf
-    start, reach = probed.starts[0][index], probed.reach[index]
+    pilot, place, widest = objective.pilot, int(np.searchsorted(objective.free, index)), np.inf
+    start, reach = pilot.starts[0][index], pilot.reach[index]
     with numerics():
         solution = maximum_likelihood(objective, x[None])
         if not solution.is_ssosp[0] and (ridged := weakly_penalised(objective, x)) is not None:
@@ -113,8 +113,8 @@ def confidence_interval(
     settings.require_level(1 - level, "level")
     model_data, concerns = read_for_elements([parameter], model, data), {}
     with numerics():
-        objective = loss_for(model_data.parsed, settings.penalty)
-    element = find_element(model_data.parsed, objective, parameter)
+        objective = loss_for(model_data.null_model, settings.penalty)
+    element = find_element(model_data.null_model, objective, parameter)
     statistic = (
         departure(objective, [element.index], True)
         if T is None
@@ -136,9 +136,9 @@ def confidence_interval(
             if reason := why_untested(copies.estimate, copies.diagnostics):
                 untested[value] = reason
             fixed = fixed_concerns(statistic, ranked)
-            for message in copies.concerns + fixed:
+            for concern in copies.concerns + fixed:
                 if accepted:
-                    concerns[message[:20]] = (value, message)
+                    concerns[concern.kind] = (value, concern.text)
             return accepted
 
         tries = (centre + error * step for step in (0, 1, -1, 2, -2, 4, -4, 8, -8, 16, -16))

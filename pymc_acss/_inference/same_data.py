@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pymc_acss._adapters import adapt
 from pymc_acss._base import Array, warn
-from pymc_acss._guards.parsed import ModelData
-from pymc_acss._guards.reading import read_model_data
-from pymc_acss._model.observed import Observed, read_data, resolve_model
+from pymc_acss._model.reading import read_for_estimate
+from pymc_acss._model.with_data import ModelWithData
+from pymc_acss._variables.observed import Observed, read_data
 
 
 def entries_in(variables: list[Observed], others: list[Observed]) -> Array:
@@ -53,11 +54,13 @@ def _require_equal(first: Array, second: Array) -> None:
     raise ValueError(f"The models observe different data: {cause}")
 
 
-def read_on_same_data(models: Iterable[Any], data: Any) -> list[ModelData]:
-    models = [resolve_model(model) for model in models]
-    first, *others = each_read = [read_model_data(model, data) for model in models]
+def read_on_same_data(models: Iterable[Any], data: Any) -> list[ModelWithData]:
+    models = [adapt(model).model for model in models]
+    first, *others = each_read = [read_for_estimate(model, data) for model in models]
     for other in others:
-        _require_equal(first.x[entries_in(first.parsed.variables, other.parsed.variables)], other.x)
+        _require_equal(
+            first.x[entries_in(first.null_model.variables, other.null_model.variables)], other.x
+        )
     if data is not None:
         _warn_of_disguises(models)
     return each_read

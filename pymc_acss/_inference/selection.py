@@ -13,14 +13,14 @@ from pymc_acss._anchors.loss import PenalisedLoss
 from pymc_acss._anchors.penalties import loss_for
 from pymc_acss._anchors.perturb import maximum_likelihood
 from pymc_acss._arguments import check_between
-from pymc_acss._base import Array, warn
+from pymc_acss._base import Array, Concern, warn
 from pymc_acss._copies.copies import Copies, Ranked
 from pymc_acss._copies.options import read_options
 from pymc_acss._copies.routes import acss_copies, estimate_anchor
 from pymc_acss._copies.samplers import numerics
-from pymc_acss._guards.parsed import ModelData
 from pymc_acss._inference.check import check_anchor, excluded_names, named_statistics
 from pymc_acss._inference.same_data import entries_in, read_on_same_data
+from pymc_acss._model.with_data import ModelWithData
 from pymc_acss._report.assemble import result_of
 from pymc_acss._report.check import CheckResult
 from pymc_acss._report.result import AcssResult
@@ -35,25 +35,34 @@ def _highest_logp(objective: PenalisedLoss, x: Array) -> Array:
 
 
 def _ratio_concerns(
-    copies: Copies, rival: ModelData, statistic: Statistic, ranked: Ranked
-) -> list[str]:
-    concerns, variables = [], (copies.model_data.parsed.variables, rival.parsed.variables)
+    copies: Copies, rival: ModelWithData, statistic: Statistic, ranked: Ranked
+) -> list[Concern]:
+    concerns, variables = [], (copies.model_data.null_model.variables, rival.null_model.variables)
     values = ranked.raw[0]
     if len({sum(v.discrete for v in each) > 0 for each in variables}) > 1:
         concerns.append(
-            "One model is discrete and the other continuous, so the ratio sets a probability "
-            "against a density, and its size means nothing. Compare models of one kind."
+            Concern(
+                "meaningless ratio",
+                "One model is discrete and the other continuous, so the ratio sets a probability "
+                "against a density, and its size means nothing. Compare models of one kind.",
+            )
         )
     if impossible := np.isneginf(values[1:]).sum():
         concerns.append(
-            f"The alternative cannot produce {impossible} of the {len(values) - 1} copies, and "
-            "each of those counts against the null. So a small p may only show that the null's "
-            "support is too wide. Compare models with one support."
+            Concern(
+                "meaningless ratio",
+                f"The alternative cannot produce {impossible} of the {len(values) - 1} copies, and "
+                "each of those counts against the null. So a small p may only show that the null's "
+                "support is too wide. Compare models with one support.",
+            )
         )
     elif ranked.fixed[0]:
         concerns.append(
-            "The likelihood ratio hardly varies among the copies, so this p says nothing. The two "
-            "likelihoods may be the same, and differ only in their priors or parameters."
+            Concern(
+                "meaningless ratio",
+                "The likelihood ratio hardly varies among the copies, so this p says nothing. The two "
+                "likelihoods may be the same, and differ only in their priors or parameters.",
+            )
         )
     return concerns
 
@@ -72,9 +81,12 @@ def compare(null: Any, alternative: Any, data: Any = None, **options: Any) -> Ac
     """
     settings = read_options(**options)
     model_data, rival = read_on_same_data([null, alternative], data)
-    entries = entries_in(model_data.parsed.variables, rival.parsed.variables)
+    entries = entries_in(model_data.null_model.variables, rival.null_model.variables)
     with numerics():
-        small, large = loss_for(model_data.parsed, settings.penalty), loss_for(rival.parsed, "auto")
+        small, large = (
+            loss_for(model_data.null_model, settings.penalty),
+            loss_for(rival.null_model, "auto"),
+        )
 
     def ratio(sample: Sample) -> Array:
         with numerics():

@@ -18,9 +18,9 @@ from pymc_acss._graph.rewrite import stabilised, substitute
 from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.derivatives import gradient
 from pymc_acss._likelihood.likelihood import logp_of
-from pymc_acss._model.latents import Population
-from pymc_acss._model.observed import Observed
-from pymc_acss._model.parameters import Latent, Parameters
+from pymc_acss._variables.latents import Population
+from pymc_acss._variables.observed import Observed
+from pymc_acss._variables.parameters import Latent, Parameters
 
 _UNKNOWN = (NotImplementedError, UndefinedMomentException, TypeError, ValueError, AttributeError)
 

@@ -29,8 +29,8 @@ from pymc_acss._likelihood.derivatives import (
     gradient,
 )
 from pymc_acss._likelihood.indexed import IndexedDerivatives, NotIndexedError
-from pymc_acss._model.observed import Observed
-from pymc_acss._model.parameters import Parameters
+from pymc_acss._variables.observed import Observed
+from pymc_acss._variables.parameters import Parameters
 
 _MOST_DENSE = 50_000_000  # entries in the matrix of a linear predictor
 

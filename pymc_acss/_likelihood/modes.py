@@ -13,7 +13,7 @@ from pymc_acss._base import Array
 from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.derivatives import batches_of, finite
 from pymc_acss._likelihood.hierarchy import Hierarchy
-from pymc_acss._likelihood.probed import unit_diagonal
+from pymc_acss._linalg import unit_diagonal
 
 _NEWTON_STEPS, _INNER_STEPS, _MOST_DENSE = 30, 25, 600
 _BAND = 8

@@ -10,7 +10,7 @@ from pymc_acss._base import Array, Rng
 from pymc_acss._likelihood.atoms import atoms
 from pymc_acss._likelihood.likelihood import Likelihood
 from pymc_acss._likelihood.rows import Rows
-from pymc_acss._model.observed import Observed
+from pymc_acss._variables.observed import Observed
 
 # From rows and a uniform on (-1, 1) for each: new rows, and the log Hastings ratio.
 Proposal = Callable[[Array, Array, Rng], tuple[Array, Array | None]]

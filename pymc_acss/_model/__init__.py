@@ -1,1 +1,1 @@
-"""What the user wrote: the observed variables, their data, and the parameters."""
+"""A user's model, read as a likelihood and taken past every guard."""

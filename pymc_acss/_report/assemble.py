@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_acss._arguments import stream
-from pymc_acss._base import Array, warn
+from pymc_acss._base import Array, Concern, warn
 from pymc_acss._copies import pvalues
 from pymc_acss._copies.copies import Copies, Ranked, fixed_concerns
 from pymc_acss._copies.samplers import Spokes, numerics
@@ -26,17 +26,19 @@ def _groups(
     values_of: Callable[[Array], Array],
     name: str,
 ) -> Groups:
-    parsed, x = copies.model_data.parsed, copies.model_data.x
+    null_model, x = copies.model_data.null_model, copies.model_data.x
 
     def group(flat: Array, leading: tuple[str, ...]) -> xr.Dataset:
-        return data_group(parsed, {v.name: v.unpack(flat) for v in parsed.variables}, leading)
+        return data_group(
+            null_model, {v.name: v.unpack(flat) for v in null_model.variables}, leading
+        )
 
     groups = {"observed_data": group(x, ())}
     if unpacked is None:  # as many as fit, made again
         few = copies.x[: max(1, MOST_STORED // len(x))]
-        unpacked = {variable.name: variable.unpack(few) for variable in parsed.variables}
+        unpacked = {variable.name: variable.unpack(few) for variable in null_model.variables}
     drawn = {key: values[None] for key, values in unpacked.items()}
-    groups = {"posterior_predictive": data_group(parsed, drawn, ("chain", "draw")), **groups}
+    groups = {"posterior_predictive": data_group(null_model, drawn, ("chain", "draw")), **groups}
     if copies.kernel is None:
         return groups
     with numerics():
@@ -48,7 +50,7 @@ def _groups(
         {key: (("chain", "draw"), value) for key, value in stats.items()},
         {dim: posterior[dim] for dim in ("chain", "draw")},
     )
-    ordered = posterior[[name, *stored_names(parsed).values()]]
+    ordered = posterior[[name, *stored_names(null_model).values()]]
     return {"posterior": ordered, "sample_stats": sample_stats, **groups}
 
 
@@ -82,14 +84,14 @@ def chains_of(
     copies: Copies, statistic: Statistic, values: Array, unpacked: dict[str, Array] | None
 ) -> Chains:
     """The chains, to run when first used. They keep no second array of the copies alive."""
-    light, parsed = (
+    light, null_model = (
         copies if unpacked is None else replace(copies, x=copies.x[:0].copy()),
-        copies.model_data.parsed,
+        copies.model_data.null_model,
     )
-    names, values_of = stored_names(parsed), _for_later(copies, statistic, values[:4])
+    names, values_of = stored_names(null_model), _for_later(copies, statistic, values[:4])
     if isinstance(copies.x, Spokes):
         copies.x.forget()
-    name = unused("T", [*names.values(), *(dim for v in parsed.variables for dim in v.dims)])
+    name = unused("T", [*names.values(), *(dim for v in null_model.variables for dim in v.dims)])
     return Chains(lambda: _groups(light, unpacked, values_of, name), name, names)
 
 
@@ -97,20 +99,20 @@ def result_of(
     copies: Copies,
     statistic: Statistic,
     alternative: str,
-    concerns_with: Callable[[Statistic, Ranked], list[str]] = fixed_concerns,
+    concerns_with: Callable[[Statistic, Ranked], list[Concern]] = fixed_concerns,
 ) -> AcssResult:
     ranked, anchor = copies.ranked([statistic]), copies.anchor
     raw, values = ranked.raw[0], ranked.values[0]
     pvalue = float(pvalues.all_pvalues(values, alternative)[0])
     concerns = copies.concerns_at(pvalue) + concerns_with(statistic, ranked)
-    for message in concerns:
-        warn(message)
+    for concern in concerns:
+        warn(concern.text)
     model_data, drawn = copies.model_data, copies.x
     unpacked: dict[str, Any] = {
         variable.name: RebuiltCopies(drawn, variable)
         if isinstance(drawn, Spokes)
         else variable.unpack(drawn)
-        for variable in model_data.parsed.variables
+        for variable in model_data.null_model.variables
     }
     chains = chains_of(copies, statistic, raw, None if isinstance(drawn, Spokes) else unpacked)
     return AcssResult(
@@ -126,7 +128,7 @@ def result_of(
         method=anchor.method,
         null=anchor.null,
         name=statistic.name,
-        warnings=tuple(concerns),
+        warnings=tuple(concern.text for concern in concerns),
         adjusted_statistic=float(values[0]) if anchor.adjusts else None,
         adjusted_null_distribution=values[1:] if anchor.adjusts else None,
         _conflict=anchor.conflict,

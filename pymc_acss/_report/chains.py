@@ -13,8 +13,8 @@ import xarray as xr
 
 from pymc_acss._base import Array, Rng
 from pymc_acss._compat import arviz_container, arviz_groups, arviz_uses_trees
-from pymc_acss._guards.parsed import ModelGraph
 from pymc_acss._likelihood.derivatives import batches_of
+from pymc_acss._model.null_model import NullModel
 from pymc_acss._report.labels import Groups, as_index, unused, without_slashes
 from pymc_acss.steps._kernel import Kernel
 
@@ -41,28 +41,30 @@ def run_chains(kernel: Kernel, x: Array, rng: Rng) -> tuple[Array, dict[str, Arr
     return states, {**stats, "distance": np.array([1 - target.likeness(x, s) for s in states])}
 
 
-def stored_names(parsed: ModelGraph) -> dict[str, str]:
+def stored_names(null_model: NullModel) -> dict[str, str]:
     """Each variable's name in ArviZ's groups, where the dimensions come first."""
-    own = [variable.name for variable in parsed.variables]
-    dims = {"chain", "draw", *(dim for variable in parsed.variables for dim in variable.dims)}
+    own = [variable.name for variable in null_model.variables]
+    dims = {"chain", "draw", *(dim for variable in null_model.variables for dim in variable.dims)}
     return {name: unused(name, [*dims, *own]) if name in dims else name for name in own}
 
 
 def data_group(
-    parsed: ModelGraph, values: dict[str, Array], leading: tuple[str, ...]
+    null_model: NullModel, values: dict[str, Array], leading: tuple[str, ...]
 ) -> xr.Dataset:
-    arrays, coords, names = {}, {}, stored_names(parsed)
-    taken = [*names.values(), *(dim for variable in parsed.variables for dim in variable.dims)]
-    for variable in parsed.variables:
+    arrays, coords, names = {}, {}, stored_names(null_model)
+    taken = [*names.values(), *(dim for variable in null_model.variables for dim in variable.dims)]
+    for variable in null_model.variables:
         name, array = names[variable.name], values[variable.name]
         dims = []
         for axis, length in enumerate(variable.shape):
             dim = variable.dims[axis] if len(variable.dims) == len(variable.shape) else None
-            labels = as_index(parsed.coords[dim]) if dim in parsed.coords else np.arange(length)
+            labels = (
+                as_index(null_model.coords[dim]) if dim in null_model.coords else np.arange(length)
+            )
             if variable.origin is not None and axis == 0:
                 rows = variable.origin[:: len(variable.origin) // length, 0]
-                labels = labels[rows] if dim in parsed.coords else rows
-                dim = dim if len(parsed.variables) == 1 else None
+                labels = labels[rows] if dim in null_model.coords else rows
+                dim = dim if len(null_model.variables) == 1 else None
             if dim is None or len(labels) != length or dim in dims:
                 dim = unused(f"{name}_dim_{axis}", taken)
             dims.append(dim)

@@ -12,8 +12,8 @@ from pymc_acss._anchors.anchor import Conflict
 from pymc_acss._anchors.estimate import Estimate
 from pymc_acss._arguments import check_choice
 from pymc_acss._base import Array, quoted
+from pymc_acss._causes.words import Finding
 from pymc_acss._copies.diagnostics import Diagnostics, why_untested
-from pymc_acss._findings.words import Finding
 from pymc_acss._report.labels import Groups
 from pymc_acss._report.stored import restored, save
 from pymc_acss._report.tabled import Tabled

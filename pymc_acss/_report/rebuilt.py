@@ -8,7 +8,7 @@ import numpy as np
 from pymc_acss._base import Array
 from pymc_acss._copies.samplers import Spokes
 from pymc_acss._guards import limits
-from pymc_acss._model.observed import Observed
+from pymc_acss._variables.observed import Observed
 
 
 class RebuiltCopies:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from pymc_acss._base import Array
-from pymc_acss._findings.evidence import Evidence, in_words
-from pymc_acss._findings.words import Finding
-from pymc_acss._model.frame import Column
+from pymc_acss._causes.evidence import Evidence, in_words
+from pymc_acss._causes.words import Finding
+from pymc_acss._design.frame import Column
 from pymc_acss.stats._catalogue import is_binary, is_counts
 from pymc_acss.stats._categories import by_rarity, is_nominal
 from pymc_acss.stats._covariates import pairs_of, products
@@ -191,13 +191,13 @@ class Recorder:
 
     def of_frequencies(self) -> list[View]:
         """A rootogram for counts, or a calibration curve for binary data."""
-        probed, x = self._fit.probed, self._stacked(1)
-        if is_binary(probed) and self._fit.means_differ:
+        pilot, x = self._fit.pilot, self._stacked(1)
+        if is_binary(pilot) and self._fit.means_differ:
             curves = _banded(*_bin_means(self._stacked(2), x, self._bins)).clip(0, 1)
             return [
                 View("calibration", "Calibration", ("fitted probability", "share of ones"), curves)
             ]
-        if not is_counts(probed):
+        if not is_counts(pilot):
             return []
         tops = np.quantile(x, 0.998, axis=1)
         low, high = float(x.min()), float(max(tops[0], min(np.median(tops), 3 * tops[0] + 10)))

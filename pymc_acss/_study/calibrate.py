@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_acss._anchors.choice import with_intercepts
+from pymc_acss._adapters import adapt
 from pymc_acss._arguments import check_choice, check_count
 from pymc_acss._base import Rng
 from pymc_acss._copies.options import read_options
@@ -97,8 +97,10 @@ def calibrate(
     folder = None if store is None else Store(store)
     if folder is not None and folder.seed is not None and options.get("random_seed") is None:
         settings = replace(settings, seed=folder.seed)
-    model, intercepts = with_intercepts(model)
-    study = Study(model, data, T, truth, generate, named, settings, posterior, intercepts)
+    adapter = adapt(model)
+    study = Study(
+        adapter.model, data, T, truth, generate, named, settings, posterior, adapter.draw_format
+    )
     if folder is not None and folder.lacks_settings:
         study = as_first_stored(study)
     study.prepare()

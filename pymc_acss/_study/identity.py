@@ -29,27 +29,25 @@ def _behaviour(study: Study, data_sets: list[DataSet]) -> tuple[Array, Array, Fi
     """The data sets, the loss or the logp on each, and a fit at which to try the statistic."""
     first, x = data_sets[0].read, np.vstack([data_set.read.x for data_set in data_sets])
     if study.source.is_regular:
-        objective = loss_for(first.parsed, study.options.penalty)
-        theta = objective.probed.probe
+        objective = loss_for(first.null_model, study.options.penalty)
+        theta = objective.pilot.theta
         loss = objective.loss(theta[None, objective.free], x)
-        return x, loss, Fit(first, objective.probed, theta, 0)
-    parameters = first.parsed.parameters
-    probed = study.source.at(
+        return x, loss, Fit(first, objective.pilot, theta, 0)
+    parameters = first.null_model.parameters
+    pilot = study.source.at(
         data_sets[0], data_sets[0].drawn or parameters.point(parameters.initial)
     )[0]
-    x = np.where(np.isnan(x), probed.pool[0], x)
+    x = np.where(np.isnan(x), pilot.pool[0], x)
     logp = (
-        probed.likelihood.logp(probed.probe[None], x)
-        if probed.likelihood.has_logp
-        else probed.pool[0]
+        pilot.likelihood.logp(pilot.theta[None], x) if pilot.likelihood.has_logp else pilot.pool[0]
     )
-    return x, logp, Fit(first, probed, probed.probe, 0)
+    return x, logp, Fit(first, pilot, pilot.theta, 0)
 
 
 def _prior(study: Study) -> list[str]:
     """A posterior depends on the prior too: its density at the start, and a step away."""
     model, source = study.model, study.source
-    latents = source.template.open.parsed.latents
+    latents = source.template.open.null_model.latents
     if study.truth == "prior" or not latents or model.potentials:
         return [str(potential.name) for potential in model.potentials]
     density = JointDensity(model, {}, {v.name: v.initial[None] for v in latents})
@@ -160,12 +158,12 @@ def as_first_stored(study: Study) -> Study:
     """The study as it was run by a release that penalised group effects by their prior."""
     if not study.source.is_regular:
         return study
-    parsed = study.source.template.regular.parsed
+    null_model = study.source.template.regular.null_model
 
     def stored(options: Any) -> Any:
         if not isinstance(options, Options) or options.penalty not in ("auto", "prior"):
             return options
-        if not loss_for(parsed, options.penalty).falls_back:
+        if not loss_for(null_model, options.penalty).falls_back:
             return options
         return replace(options, penalty=Stored.AUTO if options.penalty == "auto" else Stored.PRIOR)
 

@@ -10,8 +10,8 @@ from pymc_acss._base import Array, Rng, Tensor, UnsupportedModelError
 from pymc_acss._graph.draws import Draws
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import Tape
-from pymc_acss._guards.completed import CompletedModel
-from pymc_acss._model.exact import why_inexact
+from pymc_acss._model.for_draw import ModelForDraw
+from pymc_acss._variables.exact import why_inexact
 
 
 def _refusal(cause: str) -> UnsupportedModelError:
@@ -26,22 +26,22 @@ def _drawer(outputs: list[Tensor]) -> Callable[[int, Rng], list[Array]]:
     return lambda count, rng: [v[:, 0] for v in tape(draws=Draws(rng, count))]
 
 
-def _refuse_inexact(model: pm.Model, parsed: CompletedModel) -> None:
-    known = parsed.frozen | {v.rv: pt.constant(v.initial) for v in parsed.latents}
-    for latent in parsed.latents:
+def _refuse_inexact(model: pm.Model, null_model: ModelForDraw) -> None:
+    known = null_model.frozen | {v.rv: pt.constant(v.initial) for v in null_model.latents}
+    for latent in null_model.latents:
         if (cause := why_inexact(model, latent.rv, known)) is not None:
             raise _refusal(cause)
 
 
 class PriorSampler:
-    def __init__(self, model: pm.Model, parsed: CompletedModel) -> None:
-        self._names = [latent.name for latent in parsed.latents]
-        rvs = [v.rv for v in parsed.latents] + [v.rv for v in parsed.variables]
-        _refuse_inexact(model, parsed)
+    def __init__(self, model: pm.Model, null_model: ModelForDraw) -> None:
+        self._names = [latent.name for latent in null_model.latents]
+        rvs = [v.rv for v in null_model.latents] + [v.rv for v in null_model.variables]
+        _refuse_inexact(model, null_model)
         try:
-            self._draw = _drawer(substitute(rvs, parsed.frozen))
+            self._draw = _drawer(substitute(rvs, null_model.frozen))
         except NotImplementedError:
-            raise _refusal(f"{parsed.variables[0].name!r} has no way to be drawn") from None
+            raise _refusal(f"{null_model.variables[0].name!r} has no way to be drawn") from None
 
     def __call__(self, rng: Rng) -> tuple[dict[str, Array], Array]:
         values = [v[0] for v in self._draw(1, rng)]

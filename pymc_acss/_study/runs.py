@@ -8,7 +8,8 @@ from typing import Any, TypedDict
 
 import cloudpickle
 
-from pymc_acss._anchors.choice import Intercepts, Point, choose, reader
+from pymc_acss._adapters.adapter import DrawFormat
+from pymc_acss._anchors.choice import Point, choose, reader
 from pymc_acss._anchors.completion import completed
 from pymc_acss._anchors.penalties import loss_for
 from pymc_acss._arguments import check_between, entropy, stream
@@ -19,11 +20,11 @@ from pymc_acss._copies.routes import acss_copies, draw_anchor
 from pymc_acss._copies.samplers import numerics
 from pymc_acss._guards.posterior import observed_values
 from pymc_acss._inference import baselines
-from pymc_acss._model.observed import read_sources
-from pymc_acss._model.posterior import read_posterior
 from pymc_acss._study.mcmc import ShortChain
 from pymc_acss._study.sources import READING, DataSet, DataSource
 from pymc_acss._study.transport import dispatch_rules, register_rules
+from pymc_acss._variables.observed import read_sources
+from pymc_acss._variables.posterior import read_posterior
 from pymc_acss.stats._catalogue import as_statistic
 from pymc_acss.stats._statistic import Statistic
 
@@ -46,7 +47,7 @@ class Study:
     methods: Mapping[str, Any]
     options: Options
     posterior: Callable[[Any, Rng], Any] | None
-    intercepts: Intercepts
+    draw_format: DrawFormat
 
     def __getstate__(self) -> dict[str, Any]:
         state = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -90,21 +91,21 @@ class Study:
         else:
             draws = self.posterior(data.as_users(), rng)
         posterior = read_posterior(draws)
-        intercepts = {} if self.posterior is None else self.intercepts
+        stored_as = DrawFormat() if self.posterior is None else self.draw_format
         with READING:
-            return choose(reader(self.model, intercepts, posterior, data), posterior.count, seed)
+            return choose(reader(self.model, stored_as, posterior, data), posterior.count, seed)
 
     def _oracle(self, data_set: DataSet, options: Options) -> Copies:
         source, read = self.source, data_set.read
         if data_set.drawn is not None or not source.is_regular:
             point = data_set.drawn or source.fixed_truth[1].point
-            probed, estimate = source.at(data_set, point)
-            x = completed(data_set.open, probed, point, stream(options.seed, "completion"))[0]
+            pilot, estimate = source.at(data_set, point)
+            x = completed(data_set.open, pilot, point, stream(options.seed, "completion"))[0]
             read = replace(data_set.open, x=x)
         else:
-            probed, estimate = source.fixed_truth
-            probed = probed if self.generate is None else read.parsed.probed
-        return baselines.plug_in_copies(read, options, probed, estimate, "Oracle")
+            pilot, estimate = source.fixed_truth
+            pilot = pilot if self.generate is None else read.null_model.pilot
+        return baselines.plug_in_copies(read, options, pilot, estimate, "Oracle")
 
     def _copies(self, method: Any, data_set: DataSet, options: Options) -> Copies:
         if isinstance(method, Options):
@@ -145,16 +146,16 @@ class Study:
     def prepare(self) -> None:
         """Read the model, and fail on what no run could get past."""
         source = self.source
-        parsed = source.template.read.parsed
+        null_model = source.template.read.null_model
         if self.uses("css"):
-            baselines.exact_conditional(parsed.probed)
+            baselines.exact_conditional(null_model.pilot)
         if self.truth == "prior":
             _ = source.prior
         elif self.generate is None or self.truth is not None:
             _ = source.fixed_truth
         if source.is_regular:
             with numerics():
-                loss_for(parsed, self.options.penalty)
+                loss_for(null_model, self.options.penalty)
         _ = self.statistic
 
 

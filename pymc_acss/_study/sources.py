@@ -16,11 +16,11 @@ from pymc_acss._arguments import stream
 from pymc_acss._base import Array, Rng, quoted
 from pymc_acss._copies.options import Options
 from pymc_acss._copies.samplers import numerics
-from pymc_acss._guards.completed import OpenData
-from pymc_acss._guards.parsed import ModelData
-from pymc_acss._guards.reading import Cache, read_for_posterior, read_model_data
 from pymc_acss._inference import baselines
-from pymc_acss._likelihood.simulated import SimulatedLikelihood
+from pymc_acss._likelihood.pilot import Pilot
+from pymc_acss._model.for_draw import ModelWithIncompleteData
+from pymc_acss._model.reading import Cache, read_for_draw, read_for_estimate
+from pymc_acss._model.with_data import ModelWithData
 from pymc_acss._study.prior import PriorSampler
 
 READING = threading.RLock()  # a Dask worker runs threads, and PyTensor builds graphs in one
@@ -41,15 +41,15 @@ class DataSet:
         return found if self.named is None else replace(found, named=self.named)
 
     @cached_property
-    def regular(self) -> ModelData:
-        return self._read(read_model_data)
+    def regular(self) -> ModelWithData:
+        return self._read(read_for_estimate)
 
     @cached_property
-    def open(self) -> OpenData:
-        return self._read(read_for_posterior)
+    def open(self) -> ModelWithIncompleteData:
+        return self._read(read_for_draw)
 
     @property
-    def read(self) -> ModelData:
+    def read(self) -> ModelWithData:
         return self.regular if self.source.is_regular else self.open
 
 
@@ -61,7 +61,7 @@ class DataSource:
     generate: Callable[[Rng], Any] | None
     options: Options
     is_regular: bool  # whether the model is read as for a perturbed estimate
-    _parsed: Cache = field(default_factory=dict)
+    _cached: Cache = field(default_factory=dict)
 
     @cached_property
     def template(self) -> DataSet:
@@ -76,46 +76,48 @@ class DataSource:
     def read(self, read: Callable[..., Any], data: Any, covariates: Mapping[str, Array]) -> Any:
         with READING:
             if not covariates:
-                return read(self.model, data, self._parsed)
+                return read(self.model, data, self._cached)
             # Every container is set, so that no run sees what another left behind.
             for container in self.model.data_vars:
                 self._own_model[container.name].set_value(container.get_value())
             pm.set_data(covariates, self._own_model)
-            return replace(read(self._own_model, data, self._parsed), covariates=covariates)
+            return replace(read(self._own_model, data, self._cached), covariates=covariates)
 
     @cached_property
     def prior(self) -> PriorSampler:
         with READING, numerics():
-            return PriorSampler(self.model, self.template.open.parsed)
+            return PriorSampler(self.model, self.template.open.null_model)
 
     @cached_property
-    def fixed_truth(self) -> tuple[SimulatedLikelihood, Estimate]:
+    def fixed_truth(self) -> tuple[Pilot, Estimate]:
         """The true parameters: `truth`, or else the fitted ones."""
         if not isinstance(self.truth, Mapping):
-            probed, estimate = baselines.fitted(self.template.regular, self.options)
+            pilot, estimate = baselines.fitted(self.template.regular, self.options)
             if estimate.cause is not None:
                 cause = estimate.cause.partition(": ")[2]
                 raise ValueError(f"Pass truth: the model has no fitted values, because {cause}")
-            return probed, estimate
+            return pilot, estimate
         if not self.is_regular:
             return self.at(self.template, self._checked_truth(self.truth))
-        probed = self.template.regular.parsed.probed
-        theta = probed.parameters.theta_of(self.truth, "truth")
-        return probed, Estimate(probed.parameters.point(theta), True, _theta=theta)
+        pilot = self.template.regular.null_model.pilot
+        theta = pilot.parameters.theta_of(self.truth, "truth")
+        return pilot, Estimate(pilot.parameters.point(theta), True, _theta=theta)
 
     def _checked_truth(self, truth: Mapping[str, Any]) -> Point:
-        parsed = self.template.open.parsed
-        names, own = [v.name for v in parsed.latents], parsed.parameters.spans
+        null_model = self.template.open.null_model
+        names, own = [v.name for v in null_model.latents], null_model.parameters.spans
         if unknown := truth.keys() - names:
             raise ValueError(f"truth names {quoted(unknown)}. Use only {quoted(names)}.")
-        theta = parsed.parameters.theta_of({k: v for k, v in truth.items() if k in own}, "truth")
-        return parsed.parameters.point(theta)
+        theta = null_model.parameters.theta_of(
+            {k: v for k, v in truth.items() if k in own}, "truth"
+        )
+        return null_model.parameters.point(theta)
 
-    def at(self, data_set: DataSet, point: Point) -> tuple[SimulatedLikelihood, Estimate]:
-        parsed = data_set.open.parsed
+    def at(self, data_set: DataSet, point: Point) -> tuple[Pilot, Estimate]:
+        null_model = data_set.open.null_model
         with READING, numerics():
-            probed = parsed.at(parsed.theta_of(point), np.random.default_rng(0))
-        return probed, Estimate(point, True, _theta=probed.probe)
+            pilot = null_model.at(null_model.theta_of(point), np.random.default_rng(0))
+        return pilot, Estimate(point, True, _theta=pilot.theta)
 
     def data_set(self, run: int) -> DataSet:
         rng = stream(self.options.seed, "data", run)
@@ -124,12 +126,12 @@ class DataSource:
         with numerics():
             if self.truth == "prior":
                 return self._as_observed(*self.prior(rng))
-            probed, estimate = self.fixed_truth
-            x = probed.simulate(estimate._theta, 1, rng)[0]
+            pilot, estimate = self.fixed_truth
+            x = pilot.simulate(estimate._theta, 1, rng)[0]
         if not self.is_regular:
             return self._as_observed(None, x)
         template = self.template.regular
-        given = {v.name: v.as_given(x) for v in template.parsed.variables}
+        given = {v.name: v.as_given(x) for v in template.null_model.variables}
         data_set = DataSet(self, given, named=template.named)
         data_set.regular = replace(template, x=x)
         return data_set
@@ -147,7 +149,7 @@ class DataSource:
     def _as_observed(self, drawn: Point | None, x: Array) -> DataSet:
         """Complete data, censored and with values missing as the model's own are."""
         template, given = self.template.open, {}
-        for variable, gaps in zip(template.parsed.variables, template.gaps, strict=True):
+        for variable, gaps in zip(template.null_model.variables, template.gaps, strict=True):
             values, missing = x[variable.span], np.isnan(template.x[variable.span])
             if drawn is not None and gaps.stored_as:
                 drawn[gaps.stored_as] = values[missing]

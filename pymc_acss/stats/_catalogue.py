@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.tensor.random.basic import CategoricalRV
 
 from pymc_acss._base import quoted
-from pymc_acss._likelihood.simulated import SimulatedLikelihood
+from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss.stats import _distribution as shape
 from pymc_acss.stats import _pattern as pattern
 from pymc_acss.stats._fit import Fit
@@ -40,31 +40,31 @@ def as_statistic(T: Any, vectorized: bool) -> Statistic:
     return BY_NAME[T]
 
 
-def is_binary(probed: SimulatedLikelihood) -> bool:
-    likelihood = probed.likelihood
+def is_binary(pilot: Pilot) -> bool:
+    likelihood = pilot.likelihood
     if not likelihood.has_logp:
-        return bool(np.isin(probed.pool, (0, 1)).all())
-    twos = likelihood.terms(probed.probe[None], np.full((1, likelihood.size), 2.0))
+        return bool(np.isin(pilot.pool, (0, 1)).all())
+    twos = likelihood.terms(pilot.theta[None], np.full((1, likelihood.size), 2.0))
     discrete = all(variable.discrete for variable in likelihood.variables)
-    return discrete and probed.pool.max() <= 1 and not any(np.isfinite(t).any() for t in twos)
+    return discrete and pilot.pool.max() <= 1 and not any(np.isfinite(t).any() for t in twos)
 
 
-def is_counts(probed: SimulatedLikelihood) -> bool:
-    variables = probed.likelihood.variables
+def is_counts(pilot: Pilot) -> bool:
+    variables = pilot.likelihood.variables
     counts = all(variable.discrete and not variable.is_a(CategoricalRV) for variable in variables)
-    return counts and not is_binary(probed)
+    return counts and not is_binary(pilot)
 
 
 def suited_to(fit: Fit) -> list[Statistic]:
     """Chosen from the form of the model, and not from θ̂ or the data."""
-    probed = fit.probed
-    binary, varied = is_binary(probed), fit.means_differ
+    pilot = fit.pilot
+    binary, varied = is_binary(pilot), fit.means_differ
     wanted = {
         "ks": not binary,
         "anderson_darling": not binary,
         "overdispersion": not binary,
         "underdispersion": not binary,
-        "excess_zeros": is_counts(probed),
+        "excess_zeros": is_counts(pilot),
         "outliers": not binary or varied,
         "skewness": not binary,
         "heavy_tails": not binary,

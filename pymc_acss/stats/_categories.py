@@ -11,7 +11,7 @@ from pytensor.tensor.random.basic import CategoricalRV
 from pymc_acss._base import Array, Tensor
 from pymc_acss._graph.indexing import READING
 from pymc_acss._graph.kinds import is_a
-from pymc_acss._model.observed import shape_of
+from pymc_acss._variables.observed import shape_of
 from pymc_acss.stats._fit import EDGE, Fit, Sample
 from pymc_acss.stats._statistic import Statistic
 
@@ -40,7 +40,7 @@ def _category_count(fit: Fit) -> int:
     if others or not variable.is_a(CategoricalRV):
         return 0
     p = variable.rv.owner.inputs[-1]
-    free = [latent.rv for latent in fit.parsed.latents]
+    free = [latent.rv for latent in fit.null_model.latents]
     return 0 if any(map(_is_step, ancestors([p], free))) else shape_of(p)[-1]
 
 

@@ -9,21 +9,15 @@ from typing import Any
 import numpy as np
 
 from pymc_acss._base import Array
-from pymc_acss._guards.derived import derived_columns, is_function
-from pymc_acss._guards.parsed import ModelData
-from pymc_acss._model.frame import Column, Frame
-from pymc_acss._model.observed import Observed
+from pymc_acss._design.derived import derived_columns, is_function
+from pymc_acss._design.frame import Column, Frame
+from pymc_acss._linalg import orthonormal, standardised
+from pymc_acss._model.with_data import ModelWithData
+from pymc_acss._variables.observed import Observed
 from pymc_acss.stats._catalogue import is_binary
 from pymc_acss.stats._effects import effects_of
 from pymc_acss.stats._fit import Fit, Sample
-from pymc_acss.stats._pattern import (
-    beyond_the_model,
-    group_means,
-    members_of,
-    orthonormal,
-    smooth_basis,
-    standardised,
-)
+from pymc_acss.stats._pattern import beyond_the_model, group_means, members_of, smooth_basis
 from pymc_acss.stats._statistic import Statistic
 
 _MANY_EFFECTS, _MOST_OWN, _MOST_ROWS = 10, 40, 2000
@@ -46,8 +40,8 @@ def _entry_name(fit: Fit, entry: int) -> str:
     if latent.initial.size == 1:
         return f"the covariate of {latent.name}"
     index = np.unravel_index(entry - parameters.spans[latent.name].start, latent.initial.shape)
-    dims = fit.parsed.dims.get(latent.name) or ()
-    labels = [fit.parsed.coords.get(dim, ()) for dim in dims]
+    dims = fit.null_model.dims.get(latent.name) or ()
+    labels = [fit.null_model.coords.get(dim, ()) for dim in dims]
     if len(labels) == 1 and len(labels[0]) == latent.initial.size and isinstance(labels[0][0], str):
         return str(labels[0][index[0]])
     return f"the covariate of {latent.name}[{', '.join(map(str, index))}]"
@@ -105,7 +99,7 @@ def _aligned(frame: Frame, variable: Observed) -> tuple[Frame, Frame] | None:
     return (replace(frame, labels=None), frame) if frame.rows == size else None
 
 
-def read_covariates(fit: Fit, data: ModelData, frame: Frame | None) -> Covariates:
+def read_covariates(fit: Fit, data: ModelWithData, frame: Frame | None) -> Covariates:
     if frame is None:
         return Covariates(own_columns(fit, []))
     tested = frame.tested
@@ -253,7 +247,7 @@ def of_own_columns(fit: Fit, own: list[Column]) -> list[Statistic]:
             return np.square(sample._scores @ basis).max(axis=1)
 
         found.append(Statistic(interaction, "interaction", _kind="interaction"))
-    if len(own) > 1 and not is_binary(fit.probed):
+    if len(own) > 1 and not is_binary(fit.pilot):
         spread = _spread_along(own, slice(None))
         found.append(Statistic(spread, "column_spread", _kind="column_spread"))
     return found
@@ -273,7 +267,7 @@ def of_other_columns(fit: Fit, covariates: Covariates) -> list[Statistic]:
             Statistic(function, f"{prefix}{kind}({c.name})", about, None, "covariates", kind, c)
             for kind, function, c in chosen
         ]
-        if not is_binary(fit.probed):
+        if not is_binary(fit.pilot):
             spread, kind = _spread_along(columns, variable.span), "omitted_spread"
             found.append(Statistic(spread, prefix + kind, about, None, "covariates", kind))
     return found

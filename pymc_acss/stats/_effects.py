@@ -11,8 +11,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_acss._base import Array
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import evaluate
-from pymc_acss._guards.parsed import ModelGraph
-from pymc_acss._model.latents import Population, halves
+from pymc_acss._model.null_model import NullModel
+from pymc_acss._variables.latents import Population, halves
 from pymc_acss.stats import _distribution as shape
 from pymc_acss.stats._catalogue import is_binary
 from pymc_acss.stats._fit import Fit
@@ -39,15 +39,15 @@ def _shrunk(estimates: Array, variance: Array | float) -> Array:
 class Effects:
     """One redrawn variable: its modes with shape (data sets, columns, members), made comparable."""
 
-    def __init__(self, fit: LatentFit, population: Population, parsed: ModelGraph) -> None:
-        self._fit, self.population, self._parsed = fit, population, parsed
+    def __init__(self, fit: LatentFit, population: Population, null_model: NullModel) -> None:
+        self._fit, self.population, self._cached = fit, population, null_model
         self._natural_shape = next(
-            v.initial.shape for v in parsed.latents if v.name == population.name
+            v.initial.shape for v in null_model.latents if v.name == population.name
         )
         self.continuous = population.latent.rv.dtype[0] == "f"
         self.count = self._natural_shape[population.axis]
-        dims = parsed.dims.get(population.name) or (None,) * len(self._natural_shape)
-        self.labels = list(parsed.coords.get(dims[population.axis], range(self.count)))
+        dims = null_model.dims.get(population.name) or (None,) * len(self._natural_shape)
+        self.labels = list(null_model.coords.get(dims[population.axis], range(self.count)))
 
     def _raw(self, sample: LatentSample) -> Array:
         hierarchy, population = self._fit.hierarchy, self.population
@@ -113,15 +113,15 @@ class Effects:
     @cached_property
     def neighbours(self) -> Any:
         """A map over these members that the law of some free variable holds, or None."""
-        parsed = self._parsed
-        for argument in (v for latent in parsed.latents for v in latent.rv.owner.inputs):
+        null_model = self._cached
+        for argument in (v for latent in null_model.latents for v in latent.rv.owner.inputs):
             if (
                 getattr(argument.type, "shape", ()) == (self.count, self.count)
-                or argument in parsed.frozen
+                or argument in null_model.frozen
             ):
-                fixed = not {v.rv for v in parsed.latents}.intersection(ancestors([argument]))
+                fixed = not {v.rv for v in null_model.latents}.intersection(ancestors([argument]))
                 matrix = (
-                    evaluate(substitute([argument], parsed.frozen))[0] if fixed else np.zeros(0)
+                    evaluate(substitute([argument], null_model.frozen))[0] if fixed else np.zeros(0)
                 )
                 if (
                     matrix.shape == (self.count, self.count)
@@ -147,7 +147,7 @@ class Effects:
         )
         thetas = np.tile(theta, (len(chosen) + 1, 1))
         thetas[1:, span] = np.where(chosen, second, first).reshape(len(chosen), -1)
-        terms = np.hstack(likelihood.terms(thetas, self._fit.probed.pool[:1]))
+        terms = np.hstack(likelihood.terms(thetas, self._fit.pilot.pool[:1]))
         changed = (terms[1:] != terms[0]).reshape(2, -1, n)
         codes = (changed[0] << np.arange(changed.shape[1])[:, None]).sum(axis=0)
         rows = np.flatnonzero((changed[0] != changed[1]).all(axis=0) & (codes < self.count))
@@ -227,7 +227,7 @@ def _within_groups(members: Any, fit: Fit) -> Iterator[tuple[str, Callable[[Any]
     def random_slope(sample: Any) -> Array:
         return np.max([slope(sample) for slope in slopes.values()], axis=0)
 
-    if not is_binary(fit.probed):
+    if not is_binary(fit.pilot):
         yield "group_variances", unequal_variance
     if slopes:
         yield "random_slope", random_slope
@@ -237,7 +237,7 @@ def effects_of(fit: Fit) -> dict[str, Effects]:
     if not isinstance(fit, LatentFit):
         return {}
     chosen = [p for p in fit.hierarchy.populations if p.latent.initial.size >= 3]
-    return fit.once("effects", lambda: {p.name: Effects(fit, p, fit.parsed) for p in chosen})
+    return fit.once("effects", lambda: {p.name: Effects(fit, p, fit.null_model) for p in chosen})
 
 
 def of_latents(fit: Fit) -> list[Statistic]:

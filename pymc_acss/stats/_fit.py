@@ -11,12 +11,12 @@ from pytensor.tensor.random.basic import MvNormalRV
 from pymc_acss._arguments import stream
 from pymc_acss._base import Array, Rng
 from pymc_acss._graph.tape import Tape
-from pymc_acss._guards.parsed import ModelData
+from pymc_acss._likelihood.counts import CountTable, count_table
 from pymc_acss._likelihood.gaussian import Gaussian, gaussian_form
 from pymc_acss._likelihood.indexed import IndexedDerivatives
+from pymc_acss._likelihood.pilot import Pilot, pool_count
 from pymc_acss._likelihood.simulate import discrete_entries
-from pymc_acss._likelihood.simulated import SimulatedLikelihood, pool_count
-from pymc_acss.stats._counts import CountTable, count_table
+from pymc_acss._model.with_data import ModelWithData
 from pymc_acss.stats._innovations import Innovations
 
 _MOST_DENSE = (500, 3000)  # values whose covariance is factored: for any law, and for MvNormal
@@ -28,18 +28,18 @@ class Fit:
 
     def __init__(
         self,
-        model_data: ModelData,
-        probed: SimulatedLikelihood,
+        model_data: ModelWithData,
+        pilot: Pilot,
         theta: Array,
         seed: int,
         point: dict[str, Array] | None = None,
     ) -> None:
-        self.unpack, self.probed, self.theta, self._seed = model_data.unpack, probed, theta, seed
-        self.likelihood = probed.likelihood
-        self.point = probed.parameters.point(theta) if point is None else point
+        self.unpack, self.pilot, self.theta, self._seed = model_data.unpack, pilot, theta, seed
+        self.likelihood = pilot.likelihood
+        self.point = pilot.parameters.point(theta) if point is None else point
         self.discrete = discrete_entries(self.likelihood)
         self.memo: dict[Any, Any] = {}  # for what a statistic would redo for each batch
-        self.parsed = model_data.parsed
+        self.null_model = model_data.null_model
         # A loop costs much the same for any batch, so it is best given a large one.
         self.batching = 16 if any(tape.has_loop for tape in self.likelihood.tapes) else 1
         origins = [variable.origin for variable in self.likelihood.variables]
@@ -56,13 +56,13 @@ class Fit:
     @cached_property
     def table(self) -> CountTable | None:
         with np.errstate(all="ignore"):
-            return count_table(self.probed, self.theta, self.pool)
+            return count_table(self.pilot, self.theta, self.pool)
 
     @cached_property
     def pool(self) -> Array:
-        if self.probed.at_draw:
-            return self.probed.pool
-        return self.probed.simulate(
+        if self.pilot.at_draw:
+            return self.pilot.pool
+        return self.pilot.simulate(
             self.theta, pool_count(self.likelihood), stream(self._seed, "fit")
         )
 
@@ -90,16 +90,16 @@ class Fit:
     @cached_property
     def rows_differ(self) -> bool:
         """Whether the rows have different laws: then equal values have different densities."""
-        likelihood, x = self.likelihood, self.probed.pool[:4].copy()
+        likelihood, x = self.likelihood, self.pilot.pool[:4].copy()
         for variable, count in zip(likelihood.variables, likelihood.counts, strict=True):
             first = x[:, variable.span].reshape(len(x), count, -1)[:, 0]
             x[:, variable.span] = np.tile(first, count)
-        terms = likelihood.terms(self.probed.probe[None], x)
+        terms = likelihood.terms(self.pilot.theta[None], x)
         return any(not np.allclose(t, t[:, :1], 1e-9, 1e-9) for t in terms)
 
     @cached_property
     def means_differ(self) -> bool:
-        if self.probed.has_short_rows:
+        if self.pilot.has_short_rows:
             return self.rows_differ or len(self.likelihood.variables) > 1
         return bool(np.std(self.mean) > 0.2 * np.mean(self.sd))
 
@@ -119,7 +119,7 @@ class Fit:
     def arrays(self) -> list[tuple[str, Array]]:
         """Each column of the model's fixed arrays that has a row for each value, with any name."""
         found, n = [], self.likelihood.size
-        for constant in self.parsed.frozen.values():
+        for constant in self.null_model.frozen.values():
             values = np.asarray(constant.data)
             values = values.T if values.ndim == 2 and len(values) != n else values
             if values.shape[:1] == (n,) and values.size < min(n, 50) * n:
@@ -132,16 +132,16 @@ class Fit:
     def covariates(self) -> Array:
         """The design, or at a draw where there is none, the model's fixed arrays of floats."""
         floats = [column for _, column in self.arrays if column.dtype.kind == "f"]
-        if self.design[1].size or not (floats and self.probed.at_draw):
+        if self.design[1].size or not (floats and self.pilot.at_draw):
             return self.design[0]
         return np.column_stack(floats).astype(float)
 
     @cached_property
     def _gaussian(self) -> Gaussian | None:
-        if self.probed.has_short_rows or not self.likelihood.has_logp:
+        if self.pilot.has_short_rows or not self.likelihood.has_logp:
             return None
         if (
-            self.probed.at_draw
+            self.pilot.at_draw
             and self.likelihood.size > _MOST_DENSE[self.likelihood.variables[0].is_a(MvNormalRV)]
         ):
             return None
@@ -150,7 +150,7 @@ class Fit:
     @cached_property
     def innovations(self) -> Innovations | None:
         """For dependent data at a draw, where they are not Gaussian or are too many to factor."""
-        dependent = self.probed.at_draw and not self.probed.has_short_rows
+        dependent = self.pilot.at_draw and not self.pilot.has_short_rows
         if not dependent or self._gaussian is not None or not self.likelihood.has_logp:
             return None
         return Innovations(self.likelihood.variables, self.pool)

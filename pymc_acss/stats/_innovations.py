@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from pymc_acss._base import Array
-from pymc_acss._model.observed import Observed
+from pymc_acss._variables.observed import Observed
 
 _LAGS = 5
 _MEMORIES = (0.5, 0.9)  # of the running means of past errors' sizes

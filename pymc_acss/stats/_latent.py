@@ -7,7 +7,7 @@ import numpy as np
 from pymc_acss._anchors.redraw import RedrawTarget
 from pymc_acss._base import Array, Rng
 from pymc_acss._graph.draws import Draws
-from pymc_acss._guards.parsed import ModelData
+from pymc_acss._model.with_data import ModelWithData
 from pymc_acss.stats._fit import Fit, Sample, read_only
 
 _MOST_DENSE = 5_000_000
@@ -18,10 +18,10 @@ class LatentFit(Fit):
     """Depends on the held part of the draw and on simulated data alone."""
 
     def __init__(
-        self, model_data: ModelData, target: RedrawTarget, seed: int, point: dict[str, Array]
+        self, model_data: ModelWithData, target: RedrawTarget, seed: int, point: dict[str, Array]
     ) -> None:
         held = {latent.name: point[latent.name] for latent in target.hierarchy.held}
-        super().__init__(model_data, target.probed, target.whole_theta, seed, held)
+        super().__init__(model_data, target.pilot, target.whole_theta, seed, held)
         self.target, self.hierarchy = target, target.hierarchy
 
     def sample(self, x: Array, numbers: Array, rng: Rng) -> "LatentSample":

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_acss._base import Array
-from pymc_acss._model.observed import Observed
+from pymc_acss._variables.observed import Observed
 from pymc_acss.stats import _distribution as shape
 from pymc_acss.stats._fit import Fit, Sample
 from pymc_acss.stats._statistic import Statistic
@@ -39,7 +39,7 @@ def _correlated_columns(variable: Observed) -> Callable[[Sample], Array]:
 def of_parts(fit: Fit) -> list[Statistic]:
     variables, found = fit.likelihood.variables, []
     for variable, terms in zip(variables, fit.likelihood.counts, strict=True):
-        size, pool = variable.span.stop - variable.span.start, fit.probed.pool[:, variable.span]
+        size, pool = variable.span.stop - variable.span.start, fit.pilot.pool[:, variable.span]
         if len(variables) > 1 and size >= 5 and not np.isin(pool, (0, 1)).all():
             chosen = [shape.overdispersion, shape.underdispersion, shape.outliers, shape.skewness]
             chosen.append(shape.excess_zeros if variable.discrete else shape.heavy_tails)

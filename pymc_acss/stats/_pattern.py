@@ -8,8 +8,9 @@ import scipy
 
 from pymc_acss._arguments import check_count
 from pymc_acss._base import Array
-from pymc_acss._model.data import as_floats, refuse_values
-from pymc_acss._model.frame import Column
+from pymc_acss._design.frame import Column
+from pymc_acss._linalg import orthonormal, standardised
+from pymc_acss._variables.data import as_floats, refuse_values
 from pymc_acss.stats._categories import is_nominal
 from pymc_acss.stats._fit import Fit, Sample
 from pymc_acss.stats._statistic import Statistic, built_in
@@ -52,15 +53,6 @@ def _looking_along(
     name = getattr(given, "name", None)
     column = None if values is None else Column(str(name or "the given column"), values, levels)
     return Statistic(function, f"{kind}({name})" if name else kind, _kind=kind, _column=column)
-
-
-def standardised(values: Array) -> Array:
-    return (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-300)
-
-
-def orthonormal(columns: Array) -> Array:
-    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
-    return np.asfortranarray(vectors[:, values > 1e-8 * max(values.max(initial=0), 1e-300)])
 
 
 def smooth_basis(values: Array, degree: int) -> Array:
@@ -213,7 +205,7 @@ def autocorrelation(lag: int = 1) -> Statistic:
 
     def evaluate(sample: Sample) -> Array:
         unit, step = _standardised(sample), lag
-        if sample._fit.probed.has_short_rows:
+        if sample._fit.pilot.has_short_rows:
             step *= sample._fit.likelihood.size // sum(sample._fit.likelihood.counts)
         return np.abs(np.vecdot(unit[:, step:], unit[:, :-step]))
 

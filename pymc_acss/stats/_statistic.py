@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_acss._arguments import stream
 from pymc_acss._base import Array
-from pymc_acss._model.frame import Column
+from pymc_acss._design.frame import Column
 from pymc_acss.stats._fit import Fit, Sample
 
 ALTERNATIVES = ("greater", "less", "two-sided")

@@ -38,7 +38,7 @@ def _moves(target: Target, step: StepOption, coords: dict[str, Any], rng: Rng) -
     if isinstance(step, type) and issubclass(step, KernelStep):
         return step._moves(target, rng)
     if step is None:
-        if target.probed.has_short_rows:
+        if target.pilot.has_short_rows:
             return RowSweepMoves(target)
         if (form := dense_form(target)) is not None:
             return GaussianSweepMoves(target, form)

@@ -20,7 +20,7 @@ class _Forward(Moves):
         self._draw = target.sampler()
         if self._draw.has_loop:
             self.values_a_chunk = 2**26
-        if target.probed.at_draw:
+        if target.pilot.at_draw:
             self.name = "forward"
 
     def run(self, x: Array, steps: int, rng: Rng) -> tuple[Array, Array]:
@@ -51,7 +51,7 @@ def _is_affine(target: Target) -> bool:
 
 
 def exact_moves(target: Target) -> Moves | None:
-    likelihood, diagonal = target.likelihood, target.probed.rows.width == 1
+    likelihood, diagonal = target.likelihood, target.pilot.rows.width == 1
     if not target.size and likelihood.drawable:
         return _Forward(target)
     normal = all(variable.is_a(NormalRV, MvNormalRV) for variable in likelihood.variables)

@@ -11,7 +11,7 @@ _TABLE_SIZE = 2**17
 
 class RowTerms:
     def __init__(self, target: Target, step: str) -> None:
-        likelihood, self.rows = target.likelihood, target.probed.rows
+        likelihood, self.rows = target.likelihood, target.pilot.rows
         if self.rows.spans is None:
             raise UnsupportedModelError(
                 f"step={step} needs independent rows, and the values of "

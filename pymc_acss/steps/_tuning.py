@@ -44,7 +44,7 @@ def _with_blocks(kernel: Kernel, x: Array, rng: Rng) -> tuple[Kernel, Array]:
         chance = np.exp(np.minimum(weight - before, 0))
         if np.nan_to_num(chance).mean() > _BLOCK_ACCEPTANCE:
             break
-    few = np.flatnonzero(np.isfinite(weight))[: 16 if kernel.target.probed.has_short_rows else 4]
+    few = np.flatnonzero(np.isfinite(weight))[: 16 if kernel.target.pilot.has_short_rows else 4]
     fragile = not few.size or not kernel.target.returns_estimate(x[few], gradient[few]).all()
     return replace(kernel, block=block, checks_each_block=fragile), x
 

@@ -17,8 +17,8 @@ from pymc_acss._graph.indexing import READING
 from pymc_acss._graph.kinds import is_a
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import evaluate
-from pymc_acss._model.data import refuse_values
-from pymc_acss._model.observed import Observed, Source, imputed_part, read_sources, shape_of
+from pymc_acss._variables.data import refuse_values
+from pymc_acss._variables.observed import Observed, Source, imputed_part, read_sources, shape_of
 
 
 @dataclass(frozen=True, eq=False)

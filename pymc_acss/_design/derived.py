@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from pymc_acss._base import Array
-from pymc_acss._model.frame import Column
+from pymc_acss._design.frame import Column
 
 _MOST_ROWS, _MOST_TURNS = 1000, 6
 _SURE = 18.0  # minus the log of the chance that an unrelated column shows such a pattern

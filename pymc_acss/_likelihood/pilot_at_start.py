@@ -1,4 +1,4 @@
-"""A likelihood probed at a generic θ, for its starting values, scales and rank."""
+"""A likelihood pilot at a generic θ, for its starting values, scales and rank."""
 
 from functools import cached_property
 
@@ -6,22 +6,10 @@ import numpy as np
 
 from pymc_acss._base import Array, Rng
 from pymc_acss._likelihood.likelihood import Likelihood
-from pymc_acss._likelihood.simulated import NoSimulationError, SimulatedLikelihood
-
-FLAT = 1e-12  # an eigenvalue of a matrix with unit diagonal below this counts as zero
+from pymc_acss._likelihood.pilot import NoSimulationError, Pilot
 
 
-def unit_diagonal(matrices: Array) -> tuple[Array, Array]:
-    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
-    scale = np.where(scale > 1e-150, scale, 1.0)
-    return matrices / scale[..., None] / scale[..., None, :], scale
-
-
-def rank(information: Array) -> int:
-    return int((np.linalg.eigvalsh(unit_diagonal(information)[0]) > FLAT).sum())
-
-
-class ProbedLikelihood(SimulatedLikelihood):
+class PilotAtStart(Pilot):
     """Nothing here depends on the observed values."""
 
     def __init__(self, likelihood: Likelihood) -> None:
@@ -31,8 +19,8 @@ class ProbedLikelihood(SimulatedLikelihood):
         # A generic point: at the centre itself, zeros and symmetries hide structure.
         jitter = self.reach * rng.uniform(0.2, 0.5, len(centre)) * rng.choice([-1, 1], len(centre))
         for _ in range(8):
-            self.probe = centre + jitter
-            if (pool := self._usable_draws(self.probe, self.pool_size, rng)) is not None:
+            self.theta = centre + jitter
+            if (pool := self._usable_draws(self.theta, self.pool_size, rng)) is not None:
                 break
             jitter = jitter / -4
         else:
@@ -70,4 +58,4 @@ class ProbedLikelihood(SimulatedLikelihood):
 
     @cached_property
     def information(self) -> Array:
-        return self.likelihood.score_gram(self.probe, self.pool)
+        return self.likelihood.score_gram(self.theta, self.pool)

@@ -1,6 +1,5 @@
 """Which variables of a model are data, and their values."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,15 +26,15 @@ from pymc_acss._base import (
     SURVIVAL_RECIPE,
     WITH_A_POSTERIOR,
     Array,
+    Concern,
     Tensor,
     UnsupportedModelError,
     quoted,
 )
-from pymc_acss._compat import is_bambi
 from pymc_acss._graph.kinds import is_a, is_users
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import evaluate
-from pymc_acss._model.data import as_floats, check_values, fitted_to
+from pymc_acss._variables.data import as_floats, check_values, fitted_to
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,27 +107,6 @@ class Source:
     @property
     def discrete(self) -> bool:
         return _is_discrete(self.rv, self.values)
-
-
-def built(bambi_model: Any, uncentred: bool = False) -> Any:
-    if bambi_model.built and not (uncentred and bambi_model.center_predictors):
-        return bambi_model
-    model = copy.copy(bambi_model)  # the user's own stays as it is
-    model.center_predictors = model.center_predictors and not uncentred
-    model.build()
-    return model
-
-
-def resolve_model(model: Any, uncentred: bool = False) -> pm.Model:
-    if model is None:
-        model = pm.Model.get_context(error_if_none=False)
-        if model is None:
-            raise TypeError("model is None and no model is in context. Pass a pm.Model.")
-    if is_bambi(model):
-        model = built(model, uncentred).backend.model
-    if not isinstance(model, pm.Model):
-        raise TypeError(f"model must be a pm.Model or a Bambi model, not {type(model).__name__}.")
-    return model
 
 
 def shared_data(outputs: list[Tensor]) -> list[Tensor]:
@@ -305,7 +283,7 @@ def read_data(model: pm.Model, data: Any) -> tuple[list[Observed], Array]:
     return variables, np.concatenate(pieces)
 
 
-def wrapping_concerns(model: pm.Model, data: Any) -> list[str]:
+def wrapping_concerns(model: pm.Model, data: Any) -> list[Concern]:
     """PyMC narrows observed integers without a word, and the true values are then lost."""
     concerns = []
     single = (
@@ -319,7 +297,10 @@ def wrapping_concerns(model: pm.Model, data: Any) -> list[str]:
         narrow = given is None and counts and (held.dtype == "int16" or single)
         if narrow and np.abs(evaluate([held])[0]).max(initial=0) <= 2**15:
             concerns.append(
-                f"PyMC holds the counts of {name!r} as int16, so any above 32,767 have wrapped "
-                "round, and p is then wrong. Pass the counts themselves as `data`."
+                Concern(
+                    "wrapped counts",
+                    f"PyMC holds the counts of {name!r} as int16, so any above 32,767 have wrapped "
+                    "round, and p is then wrong. Pass the counts themselves as `data`.",
+                )
             )
     return concerns

@@ -26,9 +26,9 @@ from pymc_acss._graph.indexing import GATHERS
 from pymc_acss._graph.kinds import is_a, ops_in
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import Tape, evaluate
-from pymc_acss._model.exact import why_inexact
-from pymc_acss._model.observed import shape_of
-from pymc_acss._model.parameters import Latent, Parameters, read_latents
+from pymc_acss._variables.exact import why_inexact
+from pymc_acss._variables.observed import shape_of
+from pymc_acss._variables.parameters import Latent, Parameters, read_latents
 
 _LEAST_GROUPS = 4
 _LINEAR = (*GATHERS, Alloc, CumOp, DimShuffle, Join, SpecifyShape, ps.Cast, ps.Neg)

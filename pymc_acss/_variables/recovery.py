@@ -1,7 +1,6 @@
 """Draws of a model's own free variables, from a posterior that may hold others in their place."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -9,8 +8,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_acss._base import Array, Tensor, quoted
 from pymc_acss._graph.tape import Tape
-from pymc_acss._model.observed import shape_of
-from pymc_acss._model.posterior import Posterior
+from pymc_acss._variables.observed import shape_of
+from pymc_acss._variables.posterior import Posterior
 
 Draws = dict[str, Array]
 
@@ -84,15 +83,3 @@ def own_draws(model: pm.Model, posterior: Posterior, which: Array, needed: Seque
             "every free variable that the data depend on."
         )
     return found
-
-
-def centred(draws: Draws, intercepts: Mapping[str, tuple[list[str], Any]]) -> Draws:
-    """Bambi reports the intercept of the predictors as given. Its model has them centred."""
-    moved = dict(draws)
-    for name, (slopes, means) in intercepts.items():
-        shape = draws[name].shape
-        stacked = np.hstack(
-            [draws[s].reshape(shape[0], -1, int(np.prod(shape[1:]))) for s in slopes]
-        )
-        moved[name] = draws[name] + (means @ stacked).reshape(shape)
-    return moved

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_acss._base import Array
-from pymc_acss._likelihood.simulated import SimulatedLikelihood
+from pymc_acss._likelihood.pilot import Pilot
 
 _LEFT_OUT = 1e-10  # the mass past a row's last entry
 _MOST_WIDTH, _MOST_WORK = 500, 10**8
@@ -33,9 +33,9 @@ class CountTable:
         return upper, np.maximum(upper - self._cdf.take(cells), 0.0)
 
 
-def count_table(probed: SimulatedLikelihood, theta: Array, pool: Array) -> CountTable | None:
-    likelihood, n = probed.likelihood, probed.likelihood.size
-    if probed.rows.count != n or not all(variable.discrete for variable in likelihood.variables):
+def count_table(pilot: Pilot, theta: Array, pool: Array) -> CountTable | None:
+    likelihood, n = pilot.likelihood, pilot.likelihood.size
+    if pilot.rows.count != n or not all(variable.discrete for variable in likelihood.variables):
         return None
     least, most = pool.min(axis=0), pool.max(axis=0)
     low = np.maximum(least - 2 * (most - least) - 8, 0.0 if least.min() >= 0 else -np.inf)

@@ -1,4 +1,4 @@
-"""From a user's model and data to a `ModelData`, for the model as it is at the call."""
+"""From a user's model and data to a `ModelWithData`, for the model as it is at the call."""
 
 import hashlib
 import weakref
@@ -12,13 +12,15 @@ import scipy
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_acss._adapters import adapt
 from pymc_acss._base import Tensor
 from pymc_acss._graph.kinds import is_users, ops_in
 from pymc_acss._guards import leaks, limits, refusals
-from pymc_acss._guards.completed import CompletedModel, OpenData, Redraw
-from pymc_acss._guards.parsed import ModelData, Parsed, ParsedModel
-from pymc_acss._model.completed import read_completed
-from pymc_acss._model.observed import Observed, read_data, resolve_model, uncast, wrapping_concerns
+from pymc_acss._model.for_draw import ModelForDraw, ModelWithIncompleteData, Redraw
+from pymc_acss._model.for_estimate import ModelForEstimate
+from pymc_acss._model.with_data import Model, ModelWithData
+from pymc_acss._variables.completed import read_completed
+from pymc_acss._variables.observed import Observed, read_data, uncast, wrapping_concerns
 
 Cache = dict[Any, Any]
 
@@ -72,13 +74,13 @@ def _cache_of(model: pm.Model, graphs: list[Tensor]) -> Cache:
     return {} if any(map(is_users, ops_in(graphs))) else _CACHES.setdefault(model, {})
 
 
-def _parsed(
+def _cached(
     model: pm.Model,
     variables: list[Observed],
-    build: Callable[[], Parsed],
+    build: Callable[[], Model],
     cache: Cache | None,
     with_posterior: bool,
-) -> Parsed:
+) -> Model:
     limits.check_model_size(variables[-1].span.stop, 0)
     graphs = _graphs(model)
     key = (with_posterior, *_key(model, graphs, variables))
@@ -92,32 +94,36 @@ def _parsed(
     return cache[key]
 
 
-def read_model_data(model: Any, data: Any, cache: Cache | None = None) -> ModelData[ParsedModel]:
+def read_for_estimate(
+    model: Any, data: Any, cache: Cache | None = None
+) -> ModelWithData[ModelForEstimate]:
     """`cache` is for a caller that reads one model many times within one call of the user's."""
-    model = resolve_model(model)
+    model = adapt(model).model
     refusals.refuse_foreign_variables(model, with_posterior=False)
     variables, x = read_data(model, data)
     with np.errstate(all="ignore"), limits.within_memory(v.name for v in variables):
-        parsed = _parsed(model, variables, lambda: ParsedModel(model, variables), cache, False)
-        x, concerns = parsed.admit(x)
+        null_model = _cached(
+            model, variables, lambda: ModelForEstimate(model, variables), cache, False
+        )
+        x, concerns = null_model.admit(x)
     named = isinstance(data, Mapping) or len(variables) > 1
-    return ModelData(parsed, x, named, (*wrapping_concerns(model, data), *concerns))
+    return ModelWithData(null_model, x, named, (*wrapping_concerns(model, data), *concerns))
 
 
-def read_for_posterior(
+def read_for_draw(
     model: Any, data: Any, cache: Cache | None = None, redraw: Redraw = ()
-) -> OpenData:
-    model = resolve_model(model)
+) -> ModelWithIncompleteData:
+    model = adapt(model).model
     refusals.refuse_foreign_variables(model, with_posterior=True)
     with np.errstate(all="ignore"):
         variables, x, gaps = read_completed(model, data)
         with limits.within_memory(v.name for v in variables):
-            parsed = _parsed(
-                model, variables, lambda: CompletedModel(model, variables), cache, True
+            null_model = _cached(
+                model, variables, lambda: ModelForDraw(model, variables), cache, True
             )
-        leaks.refuse_lags(variables, parsed.covariates, x)
-        hierarchy = parsed.hierarchy(model, redraw)
+        leaks.refuse_lags(variables, null_model.covariates, x)
+        hierarchy = null_model.hierarchy(model, redraw)
     named = isinstance(data, Mapping) or len(variables) > 1
-    return OpenData(
-        parsed, x, named, tuple(wrapping_concerns(model, data)), gaps=gaps, hierarchy=hierarchy
+    return ModelWithIncompleteData(
+        null_model, x, named, tuple(wrapping_concerns(model, data)), gaps=gaps, hierarchy=hierarchy
     )

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_acss._base import Array, quoted
 from pymc_acss._compat import arviz_groups
-from pymc_acss._model.data import as_floats
+from pymc_acss._variables.data import as_floats
 
 _SAMPLE_DIMS = ("chain", "draw", "sample", "__sample__")
 _NO_DRAWS = (

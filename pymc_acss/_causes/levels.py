@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from pymc_acss._findings.evidence import Evidence, Tested, in_words
-from pymc_acss._findings.extensions import plain_model, shape_extensions
-from pymc_acss._findings.search import search
-from pymc_acss._findings.words import CAUTION, Finding, number
-from pymc_acss._findings.working import Intervals
+from pymc_acss._causes.evidence import Evidence, Tested, in_words
+from pymc_acss._causes.extensions import plain_model, shape_extensions
+from pymc_acss._causes.search import search
+from pymc_acss._causes.words import CAUTION, Finding, number
+from pymc_acss._causes.working import Intervals
 from pymc_acss.stats._categories import by_rarity
 from pymc_acss.stats._covariates import pairs_of, products
 from pymc_acss.stats._effects import Effects, effects_of, slopes_within
@@ -195,7 +195,7 @@ def _of_columns(evidence: Evidence, tested: Tested) -> Finding:
     scores = evidence.sample._scores[0][variable.span].reshape(matrix)
     links = np.nan_to_num(np.triu(np.corrcoef(scores, rowvar=not axis), 1))
     pair = np.unravel_index(np.abs(links).argmax(), links.shape)
-    labels = evidence.fit.parsed.coords.get(
+    labels = evidence.fit.null_model.coords.get(
         (variable.dims or (None, None))[axis], range(matrix[axis])
     )
     where, size = " and ".join(in_words(labels[i]) for i in pair), float(links[pair])

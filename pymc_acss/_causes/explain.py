@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_acss._anchors.anchor import Conflict
-from pymc_acss._findings.evidence import Evidence
-from pymc_acss._findings.extensions import Rows
-from pymc_acss._findings.levels import by_statistic
-from pymc_acss._findings.patterns import grid_step, sorted_share
-from pymc_acss._findings.search import search
-from pymc_acss._findings.words import Finding, finding_of, this_model
+from pymc_acss._causes.evidence import Evidence
+from pymc_acss._causes.extensions import Rows
+from pymc_acss._causes.levels import by_statistic
+from pymc_acss._causes.patterns import grid_step, sorted_share
+from pymc_acss._causes.search import search
+from pymc_acss._causes.words import Finding, finding_of, this_model
 from pymc_acss.stats._categories import is_nominal
 from pymc_acss.stats._distribution import anderson_darling
 from pymc_acss.stats._effects import effects_of

@@ -9,15 +9,16 @@ import pandas as pd
 import scipy
 
 from pymc_acss._base import Array
-from pymc_acss._findings.evidence import SUSPECT, Evidence, Tested, intervals_of
-from pymc_acss._findings.search import Extension
-from pymc_acss._findings.working import Intervals, Working
-from pymc_acss._model.frame import Column
-from pymc_acss._model.observed import Observed
+from pymc_acss._causes.evidence import SUSPECT, Evidence, Tested, intervals_of
+from pymc_acss._causes.search import Extension
+from pymc_acss._causes.working import Intervals, Working
+from pymc_acss._design.frame import Column
+from pymc_acss._linalg import standardised
+from pymc_acss._variables.observed import Observed
 from pymc_acss.stats._covariates import pairs_of, products, spread_terms, terms_of
 from pymc_acss.stats._fit import Sample
 from pymc_acss.stats._latent import LatentFit
-from pymc_acss.stats._pattern import observed_rows, smooth_basis, standardised
+from pymc_acss.stats._pattern import observed_rows, smooth_basis
 
 FITTED = "the fitted value"
 _MOST_ROWS, _MOST_COLUMNS = 50_000, 60
@@ -257,7 +258,7 @@ class Rows:
     def lag(self) -> int:
         """From a value to the same one in the next row."""
         fit = self.evidence.fit
-        return self.size // fit.likelihood.counts[self._index] if fit.probed.has_short_rows else 1
+        return self.size // fit.likelihood.counts[self._index] if fit.pilot.has_short_rows else 1
 
     def _of_the_past(self) -> Iterator[Extension]:
         if tested := self._best("autocorrelation"):

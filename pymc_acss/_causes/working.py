@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from pymc_acss._base import Array
+from pymc_acss._linalg import new_directions
 
 # A shape's starting value, and its range.
 SHAPES = {"skew": (0.0, -2.0, 2.0), "tails": (0.5, 0.01, 10.0), "zeros": (0.05, 0.0, 0.99)}
@@ -126,13 +127,6 @@ class Working:
         options = {"maxiter": 40, "ftol": 1e-3 / count, "gtol": 0.02 / np.sqrt(count)}
         bounds += [SHAPES[name][1:] for name in names]
         return at(scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x)
-
-
-def new_directions(known: Array, columns: Array) -> Array:
-    """An orthonormal basis for what the columns add to orthonormal ones."""
-    unit = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    vectors, sizes, _ = np.linalg.svd(unit - known @ (known.T @ unit), full_matrices=False)
-    return vectors[:, sizes > 1e-5]
 
 
 def _joined(known: Array, columns: Array | None) -> Array:

@@ -7,10 +7,10 @@ import scipy
 from pytensor.tensor.random import basic as laws
 
 from pymc_acss._base import Array
-from pymc_acss._findings.extensions import FITTED, Rows, group_effects
-from pymc_acss._findings.search import Found
-from pymc_acss._findings.working import new_directions
-from pymc_acss._model.observed import Observed
+from pymc_acss._causes.extensions import FITTED, Rows, group_effects
+from pymc_acss._causes.search import Found
+from pymc_acss._linalg import new_directions
+from pymc_acss._variables.observed import Observed
 
 CAUTION = "A column that the response causes would look the same."
 _SLIGHT, _LARGE = 0.004, 1000  # a gain in log-likelihood for each row; a number of rows

@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 
 from pymc_acss._base import Array
-from pymc_acss._findings.working import Intervals
-from pymc_acss._model.observed import Observed
+from pymc_acss._causes.working import Intervals
+from pymc_acss._variables.observed import Observed
 from pymc_acss.stats._covariates import Covariates
 from pymc_acss.stats._fit import EDGE, Fit, Sample
 from pymc_acss.stats._statistic import Statistic
@@ -77,7 +77,7 @@ class Evidence:
         if variable.name in self.covariates.labels:
             labels[0] = self.covariates.labels[variable.name][index[0]]
         for axis, dim in enumerate(variable.dims[: len(labels)]):
-            coords = self.fit.parsed.coords.get(dim, ())
+            coords = self.fit.null_model.coords.get(dim, ())
             counted = (
                 len(coords)
                 and all(c == i for i, c in enumerate(coords[:3]) if isinstance(c, int | np.integer))

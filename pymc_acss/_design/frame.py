@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_acss._adapters.adapter import Adapter
 from pymc_acss._base import Array
-from pymc_acss._compat import formula_columns, is_bambi
 
 _NAMES_AN_ID = re.compile(
     r"(?i:(^|[\W_])(id|index|idx|key|rownames?|row)$|^unnamed|^id[\W_])|[a-z]I[dD]$"
@@ -152,23 +152,22 @@ def read_frame(covariates: Any) -> Frame:
     return Frame(rows, columns, left_out, labels)
 
 
-def frame_for(model: Any, covariates: Any) -> Frame | None:
-    """A Bambi model brings the columns of its formula, and may have dropped some rows."""
-    if not is_bambi(model):
+def frame_for(adapter: Adapter, covariates: Any) -> Frame | None:
+    """The user's frame, joined with the one that the model's library holds."""
+    own = adapter.frame
+    if own is None:
         return None if covariates is None else read_frame(covariates)
-    response, named = formula_columns(model)
-    own = model.data[[name for name in model.data.columns if name in named]]
-    frame = read_frame(own if covariates is None else covariates)
-    if frame.rows == len(own):
+    frame = read_frame(own.columns if covariates is None else covariates)
+    if frame.rows == len(own.columns):
         given = {column.name for column in frame.columns} | frame.left_out.keys()
-        missing = [column for column in read_frame(own).columns if column.name not in given]
+        missing = [column for column in read_frame(own.columns).columns if column.name not in given]
         frame = replace(frame, columns=frame.columns + missing)
-        if model.dropna:
-            frame = frame.take(np.flatnonzero(own.notna().all(axis=1)))
-    present = [c.name for c in frame.columns if c.name in response]
+        if own.kept_rows is not None:
+            frame = frame.take(own.kept_rows)
+    present = [c.name for c in frame.columns if c.name in own.response]
     return replace(
         frame,
-        columns=[column for column in frame.columns if column.name not in response],
+        columns=[column for column in frame.columns if column.name not in own.response],
         left_out=frame.left_out | dict.fromkeys(present, "in the response term"),
         tested=covariates is not None,
     )

@@ -10,21 +10,22 @@ from pymc_acss._base import Array, Rng, UnsupportedModelError, quoted
 from pymc_acss._guards import refusals
 from pymc_acss._guards.agreement import refuse_disagreement
 from pymc_acss._guards.consistency import refuse_inconsistent_at_draw
-from pymc_acss._guards.parsed import ModelData, ModelGraph
 from pymc_acss._likelihood.bounds import fixed_bounds
 from pymc_acss._likelihood.hierarchy import Hierarchy
 from pymc_acss._likelihood.likelihood import Likelihood
-from pymc_acss._likelihood.simulated import LikelihoodAtDraw, NoSimulationError, WrongKindError
-from pymc_acss._model.completed import Gaps
-from pymc_acss._model.exact import dense_inputs
-from pymc_acss._model.latents import Structure
-from pymc_acss._model.observed import Observed
-from pymc_acss._model.parameters import Parameters
+from pymc_acss._likelihood.pilot import NoSimulationError, PilotAtDraw, WrongKindError
+from pymc_acss._model.null_model import NullModel
+from pymc_acss._model.with_data import ModelWithData
+from pymc_acss._variables.completed import Gaps
+from pymc_acss._variables.exact import dense_inputs
+from pymc_acss._variables.latents import Structure
+from pymc_acss._variables.observed import Observed
+from pymc_acss._variables.parameters import Parameters
 
 Redraw = tuple[str, ...] | str  # names, "all" or "default"
 
 
-class CompletedModel(ModelGraph):
+class ModelForDraw(NullModel):
     """Its data are complete, and θ holds the variables that they use, on the user's scale."""
 
     def __init__(self, model: pm.Model, variables: list[Observed]) -> None:
@@ -57,11 +58,11 @@ class CompletedModel(ModelGraph):
     def theta_of(self, point: Mapping[str, Array]) -> Array:
         return np.concatenate([np.zeros(0), *(np.ravel(point[v.name]) for v in self.used)])
 
-    def at(self, theta: Array, rng: Rng, most: int = 1000) -> LikelihoodAtDraw:
+    def at(self, theta: Array, rng: Rng, most: int = 1000) -> PilotAtDraw:
         """The likelihood at a draw. The first draw serves for the guards that need a θ."""
         state = rng.bit_generator.state
         try:
-            probed = LikelihoodAtDraw(self.likelihood, theta, rng, most)
+            pilot = PilotAtDraw(self.likelihood, theta, rng, most)
         except WrongKindError as error:
             self.with_other_kind(error.variable)
             self.likelihood = Likelihood(self.variables, self.parameters, at_draw=True)
@@ -73,20 +74,20 @@ class CompletedModel(ModelGraph):
                 "idata: a parameter is out of its range, or the values overflow. Pass this "
                 "model's posterior."
             ) from error
-        if not (self.likelihood.drawable or probed.has_short_rows) and self.likelihood.size > 300:
+        if not (self.likelihood.drawable or pilot.has_short_rows) and self.likelihood.size > 300:
             raise UnsupportedModelError(
                 f"The values of {self.variables[0].name!r} depend on each other, and it has only "
                 "a logp. Give it a `random` or a `dist` function."
             )
         if not self._vetted and self.likelihood.has_logp:
-            refuse_disagreement(self.likelihood, [theta, self.parameters.initial], probed.pool)
-            refuse_inconsistent_at_draw(probed)
+            refuse_disagreement(self.likelihood, [theta, self.parameters.initial], pilot.pool)
+            refuse_inconsistent_at_draw(pilot)
         self._vetted = True
-        return probed
+        return pilot
 
 
 @dataclass(frozen=True, eq=False)
-class OpenData(ModelData[CompletedModel]):
+class ModelWithIncompleteData(ModelWithData[ModelForDraw]):
     """Data in which NaN marks a missing value, with what else each variable leaves open."""
 
     gaps: Sequence[Gaps] = ()
@@ -94,9 +95,9 @@ class OpenData(ModelData[CompletedModel]):
 
     @property
     def bounds(self) -> list[Array]:
-        found = list(self.parsed.bounds)
-        for variable, gaps in zip(self.parsed.variables, self.gaps, strict=True):
+        found = list(self.null_model.bounds)
+        for variable, gaps in zip(self.null_model.variables, self.gaps, strict=True):
             for end in (end for end in (gaps.lower, gaps.upper) if end is not None):
-                found.append(np.full(self.parsed.likelihood.size, np.nan))
+                found.append(np.full(self.null_model.likelihood.size, np.nan))
                 found[-1][variable.span] = end.ravel()
         return found

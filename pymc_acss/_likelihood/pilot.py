@@ -7,7 +7,7 @@ from pymc_acss._base import Array, Rng
 from pymc_acss._likelihood.likelihood import Likelihood
 from pymc_acss._likelihood.rows import confirmed, rows_in_graph
 from pymc_acss._likelihood.simulate import simulate
-from pymc_acss._model.observed import Observed
+from pymc_acss._variables.observed import Observed
 
 
 class NoSimulationError(Exception):
@@ -21,8 +21,8 @@ class WrongKindError(Exception):
         self.variable = variable
 
 
-class SimulatedLikelihood:
-    probe: Array  # that θ
+class Pilot:
+    theta: Array  # that θ
     pool: Array  # those data
     at_draw = False  # whether θ is a posterior draw
 
@@ -32,11 +32,11 @@ class SimulatedLikelihood:
 
     def _learn_from(self, pool: Array, rng: Rng) -> None:
         self._check_kinds(pool)
-        rows = confirmed(self.likelihood, self.rows, self.probe, pool, rng)
+        rows = confirmed(self.likelihood, self.rows, self.theta, pool, rng)
         if rows is not self.rows:
             self.rows = rows
             if not (self.at_draw and self.likelihood.drawable):
-                pool = self.simulate(self.probe, self.pool_size, rng)
+                pool = self.simulate(self.theta, self.pool_size, rng)
         self.pool = pool
 
     @property
@@ -81,12 +81,12 @@ def pool_count(likelihood: Likelihood) -> int:
     return int(np.clip(10_000_000 // likelihood.size, 20, 1000 if likelihood.drawable else 200))
 
 
-class LikelihoodAtDraw(SimulatedLikelihood):
+class PilotAtDraw(Pilot):
     at_draw = True
 
     def __init__(self, likelihood: Likelihood, theta: Array, rng: Rng, most: int) -> None:
         super().__init__(likelihood)
-        self.probe = theta
+        self.theta = theta
         pool = self.simulate(theta, min(pool_count(likelihood), most), rng)
         if not np.isfinite(pool).all():
             raise NoSimulationError

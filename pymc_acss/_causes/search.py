@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_acss._base import Array
-from pymc_acss._findings.working import Working, new_directions
-from pymc_acss._model.frame import Column
+from pymc_acss._causes.working import Working
+from pymc_acss._design.frame import Column
+from pymc_acss._linalg import new_directions
 
 _FITTED_OF_A_CAUSE = 2  # the rest are ruled out by their scores
 _MOST_OUTLIERS = 5
