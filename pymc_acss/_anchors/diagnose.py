@@ -3,15 +3,17 @@
 import numpy as np
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 
+from pymc_acss._anchors.estimate import NO_REGULAR_ESTIMATE, Failure
 from pymc_acss._anchors.estimate_target import EstimateTarget
 from pymc_acss._anchors.loss import PenalisedLoss, Ridge
 from pymc_acss._anchors.newton import Solution, minimise
 from pymc_acss._anchors.target import Target
 from pymc_acss._arguments import stream
-from pymc_acss._base import WITH_A_POSTERIOR, Array, Concern, quoted
+from pymc_acss._base import Array, Concern, quoted
 from pymc_acss._linalg import FLAT, unit_diagonal
 
-_WEAK = ' To test the model as it is, use penalty="weak".'
+# A factor of e⁸, about 3000, from the start: a bounded parameter is then all but at its bound.
+_FAR_ON_A_LOG_SCALE = 8
 _MANY_PARAMETERS = 0.6  # per observed value
 LOUD_NOISE = 0.2
 _STRONG_PULL = 1.0
@@ -23,60 +25,66 @@ def _names(objective: PenalisedLoss, weights: Array) -> str:
     return quoted(dict.fromkeys(objective.pilot.parameters.owner(i).name for i in entries))
 
 
-def no_ssosp_cause(objective: PenalisedLoss, solution: Solution) -> str:
-    pilot, theta = objective.pilot, solution.theta[0]
-    curvature = objective.penalty_expansion(pilot.theta[objective.free])[1]
-    values, vectors = np.linalg.eigh(
-        unit_diagonal(objective.restrict(pilot.information) + np.nan_to_num(curvature))[0]
+def no_ssosp_failure(objective: PenalisedLoss, solution: Solution) -> Failure:
+    """Why the first row of `solution` is not an SSOSP."""
+    problem, remedy = _problem_and_remedy(objective, solution)
+    return Failure(
+        reason=NO_REGULAR_ESTIMATE, problem=problem, remedy=remedy, suggests_weak_penalty=True
     )
+
+
+def no_ssosp_cause(objective: PenalisedLoss, solution: Solution) -> str:
+    return no_ssosp_failure(objective, solution).text
+
+
+def _problem_and_remedy(objective: PenalisedLoss, solution: Solution) -> tuple[str, str]:
+    pilot = objective.pilot
+    curvature = objective.penalty_expansion(pilot.theta[objective.free])[1]
+    information = objective.restrict(pilot.information) + np.nan_to_num(curvature)
+    values, vectors = np.linalg.eigh(unit_diagonal(information)[0])
+    if abs(values[0]) <= FLAT:
+        return (
+            f"the likelihood has a flat direction in {_names(objective, vectors[:, 0])}, as with "
+            "collinear columns",
+            "Drop a redundant term, or use proper priors.",
+        )
     drift = solution.last_step[0] / pilot.reach[objective.free]
     bounded = pilot.parameters.logarithmic[objective.free]
-    far = np.abs(theta - pilot.starts[0][objective.free]) > 8
-    if abs(values[0]) <= FLAT:
-        cause = (
-            f"the likelihood has a flat direction in {_names(objective, vectors[:, 0])}, as with "
-            "collinear columns. Drop a redundant term, or use proper priors."
+    travelled = np.abs(solution.theta[0] - pilot.starts[0][objective.free])
+    near_a_bound = bounded & (travelled > _FAR_ON_A_LOG_SCALE)
+    fastest = np.nan_to_num(np.abs(drift)).argmax()
+    if near_a_bound.any() or bounded[fastest]:
+        moving = near_a_bound.astype(float) if near_a_bound.any() else drift * bounded
+        return (
+            f"{_names(objective, moving)} runs to the boundary of its range",
+            "Test the simpler model at that boundary, or widen a bounded prior.",
         )
-    elif (bounded & far).any() or bounded[np.nan_to_num(np.abs(drift)).argmax()]:
-        moving = (bounded & far) if (bounded & far).any() else drift * bounded
-        cause = (
-            f"{_names(objective, moving.astype(float))} runs to the boundary of its range. Test "
-            "the simpler model at that boundary, or widen a bounded prior."
-        )
-    elif all(variable.discrete for variable in pilot.likelihood.variables):
-        cause = (
+    if all(variable.discrete for variable in pilot.likelihood.variables):
+        return (
             f"{_names(objective, drift)} runs off to infinity, as under separation or in a group "
-            'whose counts are all zero. Drop that term, or use penalty="prior" with proper priors.'
-        )
-    else:
-        cause = (
-            f"the optimiser found no minimum in {_names(objective, drift)}: it may lie on a "
-            "boundary. Give an `initval` near the estimate."
+            "whose counts are all zero",
+            'Drop that term, or use penalty="prior" with proper priors.',
         )
     return (
-        f"There is no SSOSP (no regular estimate), so there is no test and p = 1: {cause}{_WEAK}"
-        + WITH_A_POSTERIOR
+        f"the optimiser found no minimum in {_names(objective, drift)}: it may lie on a boundary",
+        "Give an `initval` near the estimate.",
     )
 
 
-def without_weak_remedy(cause: str) -> str:
-    return cause.replace(_WEAK, "")
-
-
-def fallback_note(cause: str) -> str:
-    reason = cause.partition(": ")[2].partition(". ")[0]
-    return (
-        f"The likelihood has no regular maximum: {reason}. So the test fell back on "
-        'penalty="weak", and says nothing of the fit in that direction.'
-    )
-
-
-def saturated_cause(objective: PenalisedLoss) -> str:
+def saturated_failure(objective: PenalisedLoss) -> Failure:
     largest = max(objective.pilot.parameters.free, key=lambda latent: latent.initial.size)
+    return Failure(
+        reason="one latent or more a row",
+        headline="There are too many parameters",
+        problem=f"{largest.name!r} can fit every value exactly, which leaves nothing to check",
+        remedy="Marginalise it.",
+    )
+
+
+def fallback_note(failure: Failure) -> str:
     return (
-        "There are too many parameters (one latent or more a row), so there is no test and p = 1: "
-        f"{largest.name!r} can fit every value exactly, which leaves nothing to check. "
-        "Marginalise it." + WITH_A_POSTERIOR
+        f"The likelihood has no regular maximum: {failure.problem}. So the test fell back on "
+        'penalty="weak", and says nothing of the fit in that direction.'
     )
 
 

@@ -8,13 +8,8 @@ import numpy as np
 from pymc_acss._anchors import diagnose
 from pymc_acss._anchors.anchor import Anchor
 from pymc_acss._anchors.bias import damping, default_noise, shrinkage
-from pymc_acss._anchors.diagnose import (
-    fallback_note,
-    no_ssosp_cause,
-    saturated_cause,
-    without_weak_remedy,
-)
-from pymc_acss._anchors.estimate import Estimate
+from pymc_acss._anchors.diagnose import fallback_note, no_ssosp_failure, saturated_failure
+from pymc_acss._anchors.estimate import Estimate, Failure
 from pymc_acss._anchors.estimate_target import EstimateTarget
 from pymc_acss._anchors.loss import PenalisedLoss
 from pymc_acss._anchors.newton import Solution, log_determinant, minimise
@@ -106,6 +101,24 @@ def maximum_likelihood(objective: PenalisedLoss, x: Array) -> Solution:
     return minimise(objective, x, np.zeros((len(x), objective.size)))
 
 
+def _failed(
+    objective: PenalisedLoss,
+    theta: Array,
+    noise: float | None,
+    sigma: float | None,
+    failure: Failure,
+) -> Estimate:
+    return Estimate(
+        point=objective.point(theta),
+        is_ssosp=False,
+        noise=noise,
+        sigma=sigma,
+        cause=failure.text,
+        _theta=objective.embed(theta),
+        _failure=failure,
+    )
+
+
 def _estimate(
     model_data: ModelWithData,
     objective: PenalisedLoss,
@@ -130,7 +143,7 @@ def _estimate(
     whole = objective.embed(theta)
     point = objective.point(theta)
     if not solution.is_ssosp[0]:
-        return Estimate(point, False, noise, sigma, no_ssosp_cause(objective, solution), whole)
+        return _failed(objective, theta, noise, sigma, no_ssosp_failure(objective, solution))
     target = target_at(objective, theta, noise, sigma, seed, by_default)
     reach = np.zeros(pilot.parameters.size)
     reach[objective.free] = np.diag(target.information) ** -0.5
@@ -151,20 +164,20 @@ def estimate_for(
     """The perturbed estimate. Where there is none, `falls_back` tries the weak penalty."""
     if objective.saturated:
         start = objective.pilot.starts[0]
-        cause = saturated_cause(objective)
-        return Estimate(objective.point(start[objective.free]), False, noise, sigma, cause, start)
+        failure = saturated_failure(objective)
+        failed = _failed(objective, start[objective.free], noise, sigma, failure)
+        return replace(failed, _theta=start)
     estimate = _estimate(model_data, objective, noise, sigma, seed)
-    if estimate.is_ssosp or not (falls_back or objective.falls_back):
+    if estimate._failure is None or not (falls_back or objective.falls_back):
         return estimate
     ridged = weakly_penalised(objective, model_data.x)
     second = None if ridged is None else _estimate(model_data, ridged, noise, sigma, seed)
     if second is None or not second.is_ssosp:
-        return replace(estimate, cause=without_weak_remedy(str(estimate.cause)))
-    return (
-        second
-        if objective.falls_back
-        else replace(second, _note=fallback_note(str(estimate.cause)))
-    )
+        failure = replace(estimate._failure, suggests_weak_penalty=False)
+        return replace(estimate, cause=failure.text, _failure=failure)
+    if objective.falls_back:
+        return second
+    return replace(second, _note=fallback_note(estimate._failure))
 
 
 def anchor_at_estimate(

@@ -1,22 +1,27 @@
 """How the copies were made."""
 
-import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from pymc_acss._anchors.estimate import Estimate
+from pymc_acss._anchors.estimate import NO_REGULAR_ESTIMATE, Estimate
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
     """How the copies were made, and how far they moved.
 
-    Attributes:
-        step: The kernel's name.
-        sampler: "hub-and-spoke", "permuted-serial" or "iid"; "none" if there was no SSOSP.
-        steps: L, in calls of the step.
-        acceptance: The share of proposals that were accepted.
-        likeness: The mean correlation of a copy's residuals with the data's.
+    Attributes
+    ----------
+    step : str
+        The kernel's name.
+    sampler : str
+        "hub-and-spoke", "permuted-serial" or "iid"; "none" if there was no SSOSP.
+    steps : int
+        L, in calls of the step.
+    acceptance : float
+        The share of proposals that were accepted.
+    likeness : float
+        The mean correlation of a copy's residuals with the data's.
     """
 
     step: str
@@ -40,7 +45,8 @@ class Diagnostics:
         if self.sampler == "none":
             return "none drawn"
         if self.sampler == "iid":
-            return f"{copies}, drawn independently" + " from the model" * (self.step == "forward")
+            source = " from the model" if self.step == "forward" else ""
+            return f"{copies}, drawn independently{source}"
         return (
             f"{copies} by {self.sampler}, {self.step} with L = {self.steps}; "
             f"acceptance {self.acceptance:.2f}, likeness to the data {self.likeness:.2f}"
@@ -50,6 +56,7 @@ class Diagnostics:
 def why_untested(estimate: Estimate, diagnostics: Diagnostics) -> str | None:
     """Why no test was run, in a few words, or None if one was."""
     if diagnostics.sampler == "none":
-        reason = re.search(r"\((.*?)\)", estimate.cause or "")
-        return reason[1] if reason else "no regular estimate"
-    return None if diagnostics.acceptance else "every copy is the data"
+        return NO_REGULAR_ESTIMATE if estimate._failure is None else estimate._failure.reason
+    if not diagnostics.acceptance:
+        return "every copy is the data"
+    return None
