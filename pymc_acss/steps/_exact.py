@@ -10,16 +10,21 @@ from pymc_acss._likelihood.gaussian import Gaussian, gaussian_form
 from pymc_acss.steps._gaussian import score_slopes
 from pymc_acss.steps._kernel import Moves
 
+_LOOP_VALUES_A_CHUNK = 2**26  # a loop in the graph pays Python's overhead at each of its steps
+_AFFINE_ERROR = 1e-7  # of the change in W g: well above rounding, and far below any real bend
+
 
 class _Forward(Moves):
     """With nothing pinned, the copies are draws from the model."""
 
-    name, steps, independent = "exact", 1, True
+    name = "exact"
+    steps = 1
+    independent = True
 
     def __init__(self, target: Target) -> None:
         self._draw = target.sampler()
         if self._draw.has_loop:
-            self.values_a_chunk = 2**26
+            self.values_a_chunk = _LOOP_VALUES_A_CHUNK
         if target.pilot.at_draw:
             self.name = "forward"
 
@@ -30,33 +35,42 @@ class _Forward(Moves):
 class _LinearGaussian(Moves):
     """W g = c + A z, so conditioning is a Gaussian update with unit noise."""
 
-    name, steps = "exact", 1
+    name = "exact"
+    steps = 1
 
     def __init__(self, target: Target, form: Gaussian) -> None:
+        matrix = score_slopes(target, form, np.zeros((1, len(form.mean))))[0]
         self._form = form
         self._constant = target.whitened_gradient(form.mean[None])[0]
-        self._matrix = a = score_slopes(target, form, np.zeros((1, len(form.mean))))[0]
-        self._gain = np.linalg.solve(a @ a.T + np.eye(len(a)), a)
+        self._matrix = matrix
+        self._gain = np.linalg.solve(matrix @ matrix.T + np.eye(len(matrix)), matrix)
 
     def run(self, x: Array, steps: int, rng: Rng) -> tuple[Array, Array]:
         z = rng.standard_normal(x.shape)
-        seen = self._constant + z @ self._matrix.T + rng.standard_normal((len(x), len(self._gain)))
+        noise = rng.standard_normal((len(x), len(self._gain)))
+        seen = self._constant + z @ self._matrix.T + noise
         return self._form.colour(z - seen @ self._gain), np.ones(len(x))
 
 
 def _is_affine(target: Target) -> bool:
+    """Whether W g, midway between two simulated data sets, is the mean of its values at them."""
+    if not target.size:
+        return True
     ends = target.pool[:2]
     first, second, middle = target.whitened_gradient(np.vstack([ends, ends.mean(axis=0)]))
-    return np.allclose(first + second, 2 * middle, 0, 1e-7 * np.abs(first - second).max())
+    tolerance = _AFFINE_ERROR * np.abs(first - second).max()
+    return np.allclose(first + second, 2 * middle, rtol=0, atol=tolerance)
 
 
 def exact_moves(target: Target) -> Moves | None:
-    likelihood, diagonal = target.likelihood, target.pilot.rows.width == 1
+    """Moves that draw an independent copy in one step, if the target has any."""
+    likelihood = target.likelihood
     if not target.size and likelihood.drawable:
         return _Forward(target)
     normal = all(variable.is_a(NormalRV, MvNormalRV) for variable in likelihood.variables)
-    if not (target.plain and normal and (not target.size or _is_affine(target))):
+    if not (target.plain and normal and _is_affine(target)):
         return None
+    diagonal = target.pilot.rows.width == 1
     if not diagonal and likelihood.size > limits.MAX_DEPENDENT_VALUES:
         return None
     form = gaussian_form(likelihood, target.whole_theta, target.pool, diagonal)

@@ -1,20 +1,38 @@
-"""The compiled loops. They do not depend on the model, so Numba's cache on disk serves all."""
+"""The compiled loops. They do not depend on the model, so Numba's cache on disk serves all.
+
+Numba is imported on first use, so each loop is a plain function that calls no other of ours.
+Throughout, `gradient` is W g, and a move that shifts it by s costs s · (W g + s / 2).
+"""
 
 from collections.abc import Callable, Sized
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from pymc_acss._base import Array, Rng
 
-_TILE, STRETCH = 128, 1024
+# The values, with shape (chains, values); each row's log density, with shape (chains, rows);
+# and its slopes, with shape (predictors, chains, rows).
+RowState: TypeAlias = tuple[Array, Array, Array]
+
+STRETCH = 1024  # rows of a table whose working arrays fit in cache together
 FINE = 2.0**-12  # a step between cells is a multiple of this, so no rounding can change it
-GAP = 0x9E3779B97F4A7C15  # between the states of SplitMix64
+_TILE = 128  # rows whose shifts are gathered at once, few enough for the fastest cache
+_CACHE_LINE = 8  # floats
+_LONGEST_UNROLLED = 64  # a longer loop has little overhead to save
+
+# SplitMix64, a generator that costs a fraction of a call to NumPy's.
+GAP = 0x9E3779B97F4A7C15  # between its states
+MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+SHIFTS = (30, 27, 31)
+HALF_WORD = 32  # bits; each half of a word gives one uniform
+RESOLUTION = 2.0**-HALF_WORD  # of such a uniform
 
 
 @cache
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The loop as Numba compiles it. It releases the GIL, so threads can share it."""
     import numba
 
     options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
@@ -26,12 +44,12 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def known_length(length: int) -> Sized:
     """A tuple's length is part of its type, so Numba unrolls the loops over it: twice as fast."""
-    return (0,) * length if 0 < length <= 64 else np.empty(length)
+    return (0,) * length if 0 < length <= _LONGEST_UNROLLED else np.empty(length)
 
 
 def sweep_rows(
-    state: tuple[Array, Array, Array],
-    proposal: tuple[Array, Array, Array],
+    state: RowState,
+    proposal: RowState,
     gradient: Array,
     allowance: Array,
     fresh: Array,
@@ -45,74 +63,109 @@ def sweep_rows(
 ) -> None:
     """Accept or reject a proposal for rows of each chain, in a fresh random order, in place.
 
-    A state is the values, each row's log density, and its slopes. Row i holds the values
-    `entries[i]`, and adds its slopes times its `basis` to W g. `allowance` is the log Hastings
-    ratio less the log of a uniform. Where `fresh`, a chain's proposals come from the rows' own law,
-    which cancels. There is one of `uniforms` for each row to visit. `sizes` holds the last two
-    lengths of `basis`, from `known_length`.
-
-    Row i stands at `places[i]` in `basis`. The places are shuffled within each `stretch` of them,
-    and the stretches are taken forwards or backwards, so an order is as likely as its reverse.
+    Parameters
+    ----------
+    state, proposal : RowState
+        The rows that are accepted are copied from the second to the first.
+    gradient : array of shape (chains, d)
+        W g, which is kept up to date.
+    allowance : array of shape (chains, rows)
+        The log Hastings ratio, less the log of a uniform.
+    fresh : array of shape (chains,)
+        Whether a chain's proposals come from the rows' own law, which then cancels.
+    uniforms : array of shape (chains, visits)
+        One for each row to visit, to choose the order.
+    basis : array of shape (rows, predictors, d)
+        A row adds its slopes times its basis to W g.
+    entries : array of shape (rows, width)
+        The values that each row holds.
+    counts : array of shape (chains,)
+        It gains the number of rows accepted.
+    sizes : tuple
+        The last two lengths of `basis`, from `known_length`.
+    places : array of shape (rows,)
+        Where each row stands in `basis`.
+    stretch : int
+        The places are shuffled within each stretch of this many. The stretches are taken forwards
+        or backwards, so an order is as likely as its reverse.
     """
     x, logp, slopes = state
     new_x, new_logp, new_slopes = proposal
-    rows, predictors, d = len(basis), len(sizes[0]), len(sizes[1])
-    order, accepted = np.empty(rows, np.uint32), np.empty(rows, np.bool_)
-    shifts, allowed, visits = np.empty((_TILE, d)), np.empty(_TILE), uniforms.shape[1]
-    # Each row's numbers side by side, so that a visit in random order misses the cache once.
+    rows = len(basis)
+    predictors = len(sizes[0])
+    d = len(sizes[1])
+    visits = uniforms.shape[1]
+    order = np.empty(rows, np.uint32)
+    accepted = np.empty(rows, np.bool_)
+    shifts = np.empty((_TILE, d))
+    allowed = np.empty(_TILE)
     packed = np.empty((rows, predictors + 1))
-    for b in range(len(x)):
+    for chain in range(len(x)):
+        # Put each row's numbers side by side, so that a visit to it misses the cache only once.
         for i in range(rows):
-            order[i], accepted[i] = i, False
-            ratio = allowance[b, i] + (0.0 if fresh[b] else new_logp[b, i] - logp[b, i])
-            packed[places[i], predictors] = ratio if abs(new_logp[b, i]) < np.inf else -np.inf
+            order[i] = i
+            accepted[i] = False
+            gain = 0.0 if fresh[chain] else new_logp[chain, i] - logp[chain, i]
+            ratio = allowance[chain, i] + gain
+            packed[places[i], predictors] = ratio if abs(new_logp[chain, i]) < np.inf else -np.inf
             for k in range(predictors):
-                packed[places[i], k] = new_slopes[k, b, i] - slopes[k, b, i]
+                packed[places[i], k] = new_slopes[k, chain, i] - slopes[k, chain, i]
+
+        # Shuffle each stretch. The last pick has no use for its uniform, which picks the direction.
         for start in range(0, visits, stretch):
             end = min(start + stretch, rows)
             for t in range(start, min(end, visits)):
-                pick = np.uint32(t) + np.uint32(uniforms[b, t] * (end - t))
+                pick = np.uint32(t) + np.uint32(uniforms[chain, t] * (end - t))
                 order[t], order[pick] = order[pick], order[t]
-        if stretch < rows and uniforms[b, rows - 1] < 0.5:  # the last pick had no use for it
+        if stretch < rows and uniforms[chain, rows - 1] < 0.5:
             for t in range(rows // 2):
                 order[t], order[rows - 1 - t] = order[rows - 1 - t], order[t]
+
         cached = -1
         for start in range(0, visits, _TILE):
             tile = order[start : min(start + _TILE, visits)]
+            # Memory is faster read in order, so bring each stretch into the cache that way.
             if stretch < rows and tile[-1] // stretch != cached:
-                # Memory is faster read in order, so bring each stretch into the cache that way.
-                cached, unused = tile[-1] // stretch, 0.0
+                cached = tile[-1] // stretch
+                unused = 0.0
                 for i in range(cached * stretch, min((cached + 1) * stretch, rows)):
                     for k in range(predictors):
-                        for j in range(0, d, 8):  # a cache line holds eight
+                        for j in range(0, d, _CACHE_LINE):
                             unused += packed[i, k] + basis[i, k, j]
                 allowed[0] = unused  # or the compiler drops the loop
-            for t in range(len(tile)):  # loads that do not wait for each other
+
+            # Gather the tile's shifts, in loads that do not wait for each other.
+            for t in range(len(tile)):
                 i = tile[t]
                 allowed[t] = packed[i, predictors]
                 for j in range(d):
-                    change = 0.0
+                    shift = 0.0
                     for k in range(predictors):
-                        change += packed[i, k] * basis[i, k, j]
-                    shifts[t, j] = change
+                        shift += packed[i, k] * basis[i, k, j]
+                    shifts[t, j] = shift
+
+            # Decide on each row in turn.
             for t in range(len(tile)):
                 cost = 0.0
                 for j in range(d):
-                    cost += shifts[t, j] * (gradient[b, j] + 0.5 * shifts[t, j])
-                accepted[tile[t]] = take = cost < allowed[t]
+                    cost += shifts[t, j] * (gradient[chain, j] + 0.5 * shifts[t, j])
+                take = cost < allowed[t]
+                accepted[tile[t]] = take
                 for j in range(d):  # no branch: it would be mispredicted half of the time
-                    gradient[b, j] += shifts[t, j] if take else 0.0
+                    gradient[chain, j] += shifts[t, j] if take else 0.0
+
+        # List the accepted rows at the head of `order`, again with no branch, and copy them.
         count = 0
         for i in range(rows):
             order[count] = i
             count += accepted[places[i]]
-        counts[b] += count
+        counts[chain] += count
         for i in order[:count]:
-            logp[b, i] = new_logp[b, i]
+            logp[chain, i] = new_logp[chain, i]
             for k in range(predictors):
-                slopes[k, b, i] = new_slopes[k, b, i]
+                slopes[k, chain, i] = new_slopes[k, chain, i]
             for m in range(entries.shape[1]):
-                x[b, entries[i, m]] = new_x[b, entries[i, m]]
+                x[chain, entries[i, m]] = new_x[chain, entries[i, m]]
 
 
 def sweep_cells(
@@ -128,99 +181,153 @@ def sweep_cells(
     between: bool,
     seeds: Array,
 ) -> None:
-    """Whole sweeps over rows whose log density and slopes are in `table[row, cell]`, in place.
+    """Whole sweeps over rows whose log density and slopes are in a table, in place.
 
-    `places` has each row's cell, with a fraction if rows lie `between` cells. To a chain's `totals`
-    it adds W g, and in the last two entries, the first log density and the moves accepted.
     Stretches of rows are taken forwards or backwards and shuffled, so an order is as likely as its
-    reverse. A nearby step is uniform, up to `reach[row, cell]`, which comes with its log.
+    reverse. The work on a stretch is cut into short loops with no branch inside, as their steps
+    then overlap in the processor.
+
+    Parameters
+    ----------
+    places : array of shape (chains, rows)
+        Each row's cell, with a fraction if rows lie `between` cells.
+    totals : array of shape (chains, d + 2)
+        It gains the rows' part of W g and then their log density, both before any move.
+        Its last column is set to the number of moves accepted.
+    table : array of shape (rows, cells, 1 + predictors)
+        The log density, and then the slopes.
+    cumulative : array of shape (rows, cells that a row can be in)
+        The distribution function, for fresh draws.
+    basis : array of shape (rows, predictors, d)
+        A row adds its slopes times its basis to W g.
+    reach : array of shape (rows, cells, 2)
+        A nearby step is uniform, up to this many grains; and the log of that number.
+    sizes : tuple
+        The last two lengths of `basis`, from `known_length`.
+    sweeps : int
+        The number of visits to each row.
+    fresh_share : float
+        The chance that a sweep proposes fresh draws, and not nearby values.
+    between : bool
+        Whether values are continuous, so that the table is read between its cells.
+    seeds : array of shape (chains,)
+        The first state of each chain's generator.
     """
-    rows, cells, predictors, d = len(table), table.shape[1], len(sizes[0]), len(sizes[1])
-    order, taken = np.empty(STRETCH, np.uint32), np.empty(STRETCH, np.bool_)
-    words, gradient = np.empty((2, STRETCH), np.uint64), np.empty(d)
-    new, allowed, shifts = np.empty(STRETCH), np.empty(STRETCH), np.empty((STRETCH, d))
-    changes = np.empty((predictors + 1, STRETCH))
-    stretches, last = (rows - 1) // STRETCH + 1, cells - between
-    gap, step = np.uint64(GAP), np.uint32(between)
-
+    rows = len(table)
+    cells = table.shape[1]
+    predictors = len(sizes[0])
+    d = len(sizes[1])
+    stretches = (rows - 1) // STRETCH + 1
+    end = cells - 1 if between else cells  # all places lie below it
     grain = FINE if between else 1.0
-    i: Any
+    gap = np.uint64(GAP)
+    to_next = np.uint32(between)  # from a cell to the other one that a reading needs
 
-    def bits(state: Any) -> Any:  # SplitMix64, which costs a fraction of a call to NumPy's
-        state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        return state ^ (state >> np.uint64(31))
+    gradient = np.empty(d)
+    order = np.empty(STRETCH, np.uint32)
+    taken = np.empty(STRETCH, np.bool_)
+    words = np.empty((2, STRETCH), np.uint64)  # to accept and shuffle; and to propose
+    new = np.empty(STRETCH)
+    allowed = np.empty(STRETCH)
+    shifts = np.empty((STRETCH, d))
+    changes = np.empty((predictors + 1, STRETCH))
+    i: Any  # unsigned where it can be, which spares Numba's check for a negative index
 
-    def uniform(word: Any, shift: int) -> float:
-        return (np.int64(np.uint32(word >> np.uint64(shift))) + 0.5) * 2.0**-32
+    def bits(state: Any) -> Any:
+        state = (state ^ (state >> np.uint64(SHIFTS[0]))) * np.uint64(MULTIPLIERS[0])
+        state = (state ^ (state >> np.uint64(SHIFTS[1]))) * np.uint64(MULTIPLIERS[1])
+        return state ^ (state >> np.uint64(SHIFTS[2]))
 
-    for b in range(len(places)):
-        state, accepted, now = seeds[b], 0, places[b]
+    def low_uniform(word: Any) -> float:
+        return (np.int64(np.uint32(word)) + 0.5) * RESOLUTION
+
+    def high_uniform(word: Any) -> float:
+        return (np.int64(np.uint32(word >> np.uint64(HALF_WORD))) + 0.5) * RESOLUTION
+
+    for chain in range(len(places)):
+        state = seeds[chain]
+        now = places[chain]
+        accepted = 0
+
+        # Add up the log density and W g at the start.
         for i in range(rows):
             cell = np.uint32(now[i])
             for k in range(predictors + 1):
                 value = np.float64(table[i, cell, k])
-                value += (now[i] - cell) * (table[i, cell + step, k] - value) if between else 0.0
+                if between:
+                    value += (now[i] - cell) * (table[i, cell + to_next, k] - value)
                 if k == 0:
-                    totals[b, d] += value
-                for j in range(d if k else 0):
-                    totals[b, j] += value * basis[i, k - 1, j]
+                    totals[chain, d] += value
+                else:
+                    for j in range(d):
+                        totals[chain, j] += value * basis[i, k - 1, j]
         for j in range(d):
-            gradient[j] = totals[b, j]
+            gradient[j] = totals[chain, j]
+
         for _ in range(sweeps):
             state += gap
-            fresh, forwards = uniform(bits(state), 0) < fresh_share, uniform(bits(state), 32) < 0.5
+            fresh = low_uniform(bits(state)) < fresh_share
+            forwards = high_uniform(bits(state)) < 0.5
             for number in range(stretches):
                 start = STRETCH * (number if forwards else stretches - 1 - number)
                 length = min(STRETCH, rows - start)
-                # Short loops with no branch inside: their steps overlap in the processor.
                 for t in range(length):
                     state += gap + gap
-                    words[0, t], words[1, t], order[t] = bits(state - gap), bits(state), t
-                    allowed[t] = -np.log(uniform(words[0, t], 0))
-                if fresh:
-                    span = last
+                    words[0, t] = bits(state - gap)
+                    words[1, t] = bits(state)
+                    order[t] = t
+                    allowed[t] = -np.log(low_uniform(words[0, t]))
+
+                # Propose a place for each row, and add its log Hastings ratio to `allowed`.
+                if fresh:  # by a binary search of the distribution functions, all rows in step
+                    span = end
                     for t in range(length):
                         new[t] = 0.0
                     while span > 1:
                         half = span >> 1
                         for t in range(length):
                             edge = cumulative[np.uint32(start + t), np.uint32(new[t] + half - 1)]
-                            new[t] += half * (edge < uniform(words[1, t], 0))
+                            new[t] += half * (edge < low_uniform(words[1, t]))
                         span -= half
                     for t in range(length):
                         i = np.uint32(start + t)
-                        allowed[t] += (
-                            np.float64(table[i, np.uint32(now[i]), 0])
-                            - table[i, np.uint32(new[t]), 0]
-                        )
-                        new[t] += between * uniform(words[1, t], 32)
-                elif cells == 2:
+                        old_logp = np.float64(table[i, np.uint32(now[i]), 0])
+                        allowed[t] += old_logp - table[i, np.uint32(new[t]), 0]
+                        new[t] += between * high_uniform(words[1, t])
+                elif cells == 2:  # by a flip
                     for t in range(length):
                         new[t] = 1 - now[np.uint32(start + t)]
-                else:
+                else:  # by a nearby step
                     for t in range(length):
-                        i, size = np.uint32(start + t), 2 * uniform(words[1, t], 0) - 1
+                        i = np.uint32(start + t)
+                        size = 2 * low_uniform(words[1, t]) - 1
                         cell = np.uint32(now[i])
                         move = np.ceil(reach[i, cell, 0] * abs(size))
                         to = now[i] + np.copysign(move * grain, size)
-                        inside = (to >= 0) & (to < last)
+                        inside = (to >= 0) & (to < end)
                         new[t] = to if inside else now[i]
                         other = np.uint32(new[t])
-                        back = allowed[t] + reach[i, cell, 1] - reach[i, other, 1]
-                        allowed[t] = back if inside & (move <= reach[i, other, 0]) else -np.inf
+                        ratio = allowed[t] + reach[i, cell, 1] - reach[i, other, 1]
+                        can_return = move <= reach[i, other, 0]
+                        allowed[t] = ratio if inside & can_return else -np.inf
+
+                # Read the change in each row's log density and slopes.
                 for k in range(predictors + 1):
                     for t in range(length):
                         i = np.uint32(start + t)
-                        old_cell, new_cell = np.uint32(now[i]), np.uint32(new[t])
-                        before = np.float64(table[i, old_cell, k])
-                        after = np.float64(table[i, new_cell, k])
+                        cell = np.uint32(now[i])
+                        other = np.uint32(new[t])
+                        before = np.float64(table[i, cell, k])
+                        after = np.float64(table[i, other, k])
                         if between:
-                            before += (now[i] - old_cell) * (table[i, old_cell + step, k] - before)
-                            after += (new[t] - new_cell) * (table[i, new_cell + step, k] - after)
+                            before += (now[i] - cell) * (table[i, cell + to_next, k] - before)
+                            after += (new[t] - other) * (table[i, other + to_next, k] - after)
                         changes[k, t] = after - before
+
+                # Find each row's shift, and pay the part of its cost that the order cannot change.
                 for t in range(length):
-                    i, square = np.uint32(start + t), 0.0
+                    i = np.uint32(start + t)
+                    square = 0.0
                     for j in range(d):
                         shift = 0.0
                         for k in range(predictors):
@@ -228,74 +335,97 @@ def sweep_cells(
                         shifts[t, j] = shift
                         square += shift * shift
                     allowed[t] += changes[0, t] - 0.5 * square
+
+                # Shuffle the rows, decide on each in turn, and move those that were taken.
                 for t in range(length):
-                    pick = np.uint32(t + uniform(words[0, t], 32) * (length - t))
+                    pick = np.uint32(t + high_uniform(words[0, t]) * (length - t))
                     order[t], order[pick] = order[pick], order[t]
                 for t in range(length):
-                    i, cost = order[t], 0.0
+                    i = order[t]
+                    cost = 0.0
                     for j in range(d):
                         cost += shifts[i, j] * gradient[j]
-                    taken[i] = take = cost < allowed[i]
+                    take = cost < allowed[i]
+                    taken[i] = take
                     for j in range(d):
                         gradient[j] += np.float64(take) * shifts[i, j]
                 for t in range(length):
                     i = np.uint32(start + t)
                     now[i] = taken[t] * new[t] + (1 - taken[t]) * now[i]
                     accepted += taken[t]
-        totals[b, d + 1] = accepted
+        totals[chain, d + 1] = accepted
 
 
 def sweep_pairs(
-    state: tuple[Array, Array, Array],
-    proposal: tuple[Array, Array, Array],
+    state: RowState,
+    proposal: RowState,
     gradient: Array,
     allowance: Array,
     pairs: Array,
     basis: Array,
     counts: Array,
 ) -> None:
-    """As `sweep_rows`, for a symmetric proposal that two rows take or leave together."""
+    """As `sweep_rows`, for a symmetric proposal that two rows take or leave together.
+
+    `pairs` has shape (chains, pairs, 2), and is in the order of the visits. `allowance` has an
+    entry for each pair, and `counts` gains the number of pairs accepted.
+    """
     x, logp, slopes = state
     new_x, new_logp, new_slopes = proposal
     _, predictors, d = basis.shape
     shift = np.empty(d)
-    for b in range(len(x)):
+    for chain in range(len(x)):
         for t in range(pairs.shape[1]):
-            allowed = allowance[b, t]
-            for i in pairs[b, t]:
-                allowed += new_logp[b, i] - logp[b, i]
+            allowed = allowance[chain, t]
+            for i in pairs[chain, t]:
+                allowed += new_logp[chain, i] - logp[chain, i]
             if not abs(allowed) < np.inf:
                 continue
             shift[:] = 0.0
-            for i in pairs[b, t]:
+            for i in pairs[chain, t]:
                 for k in range(predictors):
-                    change = new_slopes[k, b, i] - slopes[k, b, i]
+                    change = new_slopes[k, chain, i] - slopes[k, chain, i]
                     for j in range(d):
                         shift[j] += change * basis[i, k, j]
             cost = 0.0
             for j in range(d):
-                cost += shift[j] * (gradient[b, j] + 0.5 * shift[j])
+                cost += shift[j] * (gradient[chain, j] + 0.5 * shift[j])
             if cost < allowed:
-                counts[b] += 1
+                counts[chain] += 1
                 for j in range(d):
-                    gradient[b, j] += shift[j]
-                for i in pairs[b, t]:
-                    x[b, i], logp[b, i] = new_x[b, i], new_logp[b, i]
+                    gradient[chain, j] += shift[j]
+                for i in pairs[chain, t]:
+                    x[chain, i] = new_x[chain, i]
+                    logp[chain, i] = new_logp[chain, i]
                     for k in range(predictors):
-                        slopes[k, b, i] = new_slopes[k, b, i]
+                        slopes[k, chain, i] = new_slopes[k, chain, i]
 
 
 def sweep_gaussian(
     z: Array, gradient: Array, slopes: Array, curvature: Array, sweeps: int, rng: Rng, counts: Array
 ) -> None:
-    """Crank-Nicolson moves on one whitened coordinate at a time, in random order.
+    """Crank-Nicolson moves on one whitened coordinate at a time, in random order, in place.
 
-    W g is quadratic in z: `slopes[b, j]` is the gradient of its entry j, and `curvature[i, j]`
-    is row i of that entry's Hessian.
+    Parameters
+    ----------
+    z : array of shape (chains, n)
+        The whitened data.
+    gradient : array of shape (chains, d)
+        W g, which is quadratic in z, and is kept up to date.
+    slopes : array of shape (chains, d, n)
+        The gradient in z of each entry of W g, likewise.
+    curvature : array of shape (n, d, n)
+        `curvature[i, j]` is row i of the Hessian of entry j.
+    sweeps : int
+        The number of visits to each coordinate.
+    rng : Generator
+    counts : array of shape (chains,)
+        It gains the number of moves accepted.
     """
     n, d, _ = curvature.shape
-    order, shift = np.empty(n, np.int32), np.empty(d)
-    for b in range(len(z)):
+    order = np.empty(n, np.int32)
+    shift = np.empty(d)
+    for chain in range(len(z)):
         for i in range(n):
             order[i] = i
         for _ in range(sweeps):
@@ -303,16 +433,17 @@ def sweep_gaussian(
                 pick = t + int(rng.random() * (n - t))
                 order[t], order[pick] = order[pick], order[t]
                 i = order[t]
+                # Sizes spread over scales, from the tiny ones that an outlier needs to fresh draws.
                 size = min(1.0, 2.0 * rng.random() ** 2)
-                step = (np.sqrt(1 - size * size) - 1) * z[b, i] + size * rng.standard_normal()
+                step = (np.sqrt(1 - size * size) - 1) * z[chain, i] + size * rng.standard_normal()
                 cost = 0.0
                 for j in range(d):
-                    shift[j] = step * (slopes[b, j, i] + 0.5 * step * curvature[i, j, i])
-                    cost += shift[j] * (gradient[b, j] + 0.5 * shift[j])
+                    shift[j] = step * (slopes[chain, j, i] + 0.5 * step * curvature[i, j, i])
+                    cost += shift[j] * (gradient[chain, j] + 0.5 * shift[j])
                 if cost < rng.standard_exponential():
-                    z[b, i] += step
-                    counts[b] += 1
+                    z[chain, i] += step
+                    counts[chain] += 1
                     for j in range(d):
-                        gradient[b, j] += shift[j]
+                        gradient[chain, j] += shift[j]
                         for m in range(n):
-                            slopes[b, j, m] += step * curvature[i, j, m]
+                            slopes[chain, j, m] += step * curvature[i, j, m]

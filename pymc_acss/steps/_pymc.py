@@ -21,7 +21,12 @@ from pymc_acss._likelihood.atoms import atoms
 from pymc_acss.steps._kernel import Moves
 from pymc_acss.steps._points import Points
 
-_TUNING_STEPS = 200
+StepOption = type | Callable[[pm.Model], Any] | None
+
+_NUTS_TUNING_STEPS = 200  # enough to adapt a step size and a diagonal mass matrix
+_OTHER_TUNING_STEPS = 600  # Metropolis adapts its scale only once in 100 steps
+_TREE_DEPTH = 6  # deeper trees gain less than more calls do
+
 _SYMMETRIC = (NormalProposal, UniformProposal, CauchyProposal, LaplaceProposal)
 _REVERSIBLE = (
     pm.NUTS,
@@ -31,23 +36,33 @@ _REVERSIBLE = (
     pm.BinaryGibbsMetropolis,
     pm.CategoricalGibbsMetropolis,
 )
-_REMEDY = "Use step=None, pm.NUTS or pm.Metropolis."
+_IRREVERSIBLE = (pm.DEMetropolis, pm.DEMetropolisZ, pm.Slice)
 
 
 def refuse_step_class(kind: type) -> None:
     """PyMC's own steps are judged by name. A user's own class is taken to be reversible."""
-    from_pymc = [base for base in kind.__mro__ if base in pm.step_methods.STEP_METHODS]
-    unsafe = issubclass(kind, pm.DEMetropolis | pm.DEMetropolisZ | pm.Slice)
-    if unsafe or (from_pymc and not issubclass(kind, _REVERSIBLE)):
+    from_pymc = any(base in pm.step_methods.STEP_METHODS for base in kind.__mro__)
+    not_known_to_be_safe = from_pymc and not issubclass(kind, _REVERSIBLE)
+    if issubclass(kind, _IRREVERSIBLE) or not_known_to_be_safe:
         raise ValueError(
             f"step={kind.__name__} is not reversible, so the copies would not be exchangeable "
-            f"with the data. {_REMEDY}"
+            "with the data. Use step=None, pm.NUTS or pm.Metropolis."
         )
 
 
-def _leaves(step: Any) -> list[Any]:
-    if isinstance(step, CompoundStep | list | tuple):
-        return [leaf for part in getattr(step, "methods", step) for leaf in _leaves(part)]
+def _reversible_parts(step: Any) -> list[Any]:
+    """The single step methods in a step or a list of steps, each checked and made reversible."""
+    if isinstance(step, CompoundStep):
+        step = step.methods
+    if isinstance(step, list | tuple):
+        return [method for part in step for method in _reversible_parts(part)]
+    _refuse_method(step)
+    if hasattr(step, "shuffle_dims"):
+        step.shuffle_dims = True  # a fixed order is not reversible
+    return [step]
+
+
+def _refuse_method(step: Any) -> None:
     if not isinstance(step, BlockedStep):
         raise TypeError(f"step must give a PyMC step method, not a {type(step).__name__}.")
     refuse_step_class(type(step))
@@ -61,12 +76,10 @@ def _leaves(step: Any) -> list[Any]:
             'step=CategoricalGibbsMetropolis with proposal="proportional" does not keep the '
             'conditional law. Use proposal="uniform".'
         )
-    if hasattr(step, "shuffle_dims"):
-        step.shuffle_dims = True  # a fixed order is not reversible
-    return [step]
 
 
 def refuse_atoms(target: Target) -> None:
+    """PyMC moves a float as if it were continuous, so it would never land on a point mass."""
     likelihood = target.likelihood
     floats = [v for v in likelihood.variables if v.rv.dtype.startswith("float")]
     mixed = [v for v in floats if v.discrete or isinstance(v.rv.owner.op, CensoredRV | HurdleRV)]
@@ -78,45 +91,59 @@ def refuse_atoms(target: Target) -> None:
 
 
 def default_steps(model: pm.Model) -> list[Any]:
-    continuous, discrete = model.continuous_value_vars, model.discrete_value_vars
-    # Deeper trees gain less than more calls do.
-    steps = [pm.NUTS(continuous, max_treedepth=6, early_max_treedepth=5)] if continuous else []
-    return [*steps, pm.Metropolis(discrete)] if discrete else steps
+    """NUTS for the continuous variables, and Metropolis for the discrete ones."""
+    continuous = model.continuous_value_vars
+    discrete = model.discrete_value_vars
+    steps = []
+    if continuous:
+        steps.append(
+            pm.NUTS(continuous, max_treedepth=_TREE_DEPTH, early_max_treedepth=_TREE_DEPTH - 1)
+        )
+    if discrete:
+        steps.append(pm.Metropolis(discrete))
+    return steps
 
 
 class PymcMoves(Moves):
     """A step calls each of the step methods once, in a fresh random order."""
 
-    batched, least_steps, most_steps = False, 2, 50
+    batched = False
+    least_steps = 2
+    most_steps = 50  # fewer than for our own moves, as each chain pays for every step
 
     def __init__(self, target: Target, model: pm.Model, step: Any, rng: Rng) -> None:
-        self._steps, self._points = _leaves(step), Points(model, target)
-        self.name = " + ".join(dict.fromkeys(type(step).__name__ for step in self._steps))
-        for step in self._steps:
-            reseed_step(step, rng, _TUNING_STEPS, 0)
-            step.tune = True
-        x = target.pool[:1]
-        self.run(x, _TUNING_STEPS * (1 if "NUTS" in self.name else 3), rng)
-        for step in self._steps:
-            step.stop_tuning()
+        self._methods = _reversible_parts(step)
+        self._points = Points(model, target)
+        names = dict.fromkeys(type(method).__name__ for method in self._methods)
+        self.name = " + ".join(names)
+        for method in self._methods:
+            reseed_step(method, rng, _NUTS_TUNING_STEPS, 0)
+            method.tune = True
+        has_nuts = any("NUTS" in name for name in names)
+        self.run(target.pool[:1], _NUTS_TUNING_STEPS if has_nuts else _OTHER_TUNING_STEPS, rng)
+        for method in self._methods:
+            method.stop_tuning()
 
     def run(self, x: Array, steps: int, rng: Rng) -> tuple[Array, Array]:
-        for step in self._steps:
-            step.rng = rng
-            if hasattr(step, "potential"):
-                step.potential.set_rng(rng)
-        new, acceptance = x.copy(), np.zeros(len(x))
-        for b in range(len(x)):
-            point = self._points.point(x[b])
+        for method in self._methods:
+            method.rng = rng
+            if hasattr(method, "potential"):
+                method.potential.set_rng(rng)
+        new = x.copy()
+        acceptance = np.zeros(len(x))
+        for chain in range(len(x)):
+            point = self._points.point(x[chain])
             for _ in range(steps):
-                before = {name: value.copy() for name, value in point.items()}
-                for index in rng.permutation(len(self._steps)):
-                    point = self._steps[index].step(point)[0]
-                changed = [(point[name] != value).ravel() for name, value in before.items()]
-                acceptance[b] += np.concatenate(changed).mean() / steps
-            if acceptance[b]:
-                new[b] = self._points.flat(point)
+                point, changed = self._step(point, rng)
+                acceptance[chain] += changed / steps
+            if acceptance[chain]:  # or else keep x, which the transforms would round
+                new[chain] = self._points.flat(point)
         return new, acceptance
 
-
-StepOption = type | Callable[[pm.Model], Any] | None
+    def _step(self, point: dict[str, Array], rng: Rng) -> tuple[dict[str, Array], float]:
+        """The next point, and the share of its values that changed."""
+        before = {name: value.copy() for name, value in point.items()}
+        for index in rng.permutation(len(self._methods)):
+            point, _ = self._methods[index].step(point)
+        changed = [(point[name] != value).ravel() for name, value in before.items()]
+        return point, np.concatenate(changed).mean()

@@ -1,0 +1,143 @@
+"""Tables of each row's log density and slopes, for rows of one value each.
+
+A table of counts is exact. One of continuous values is read between its cells. Either must hold
+all but a trace of each row's mass.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_acss._anchors.target import Target
+from pymc_acss._base import Array
+from pymc_acss._likelihood.atoms import atoms
+from pymc_acss._likelihood.counts import by_row, rows_are_counts, whole_law
+from pymc_acss._likelihood.derivatives import batches_of
+from pymc_acss._likelihood.proposals import Link, link_for, stride_of, typical
+from pymc_acss.steps._row_terms import RowTerms
+
+_MOST_ENTRIES = 2**23  # 64 MB; a continuous table may have half as many
+_CELLS = 256  # a continuous row; more would be read with less error, but leave the cache sooner
+_COARSE_CELLS = 65  # a first pass only has to find where each row's mass ends
+_SQUEEZE = 4.0  # typical distances from the centre that fill the middle half of (-1, 1)
+_END = 0.999  # of the first pass, in (-1, 1): 4,000 typical distances from the centre
+_FALL = 28.0  # in the log density; e⁻²⁸ is under 10⁻¹², so only a trace lies beyond
+_MASS_ERROR = 3e-4  # more than a sum over the cells is off by, for a smooth density
+
+
+class Table(NamedTuple):
+    """Each row's cells, and the maps between its values and places among them.
+
+    A place is a cell's number, with a fraction for a value between two cells.
+    """
+
+    entries: Array  # of shape (rows, cells, 1 + predictors): the log density, and then the slopes
+    place: Callable[[Array], Array]
+    value: Callable[[Array], Array]
+    # Of the value in the place, up to a constant. It is part of the log density. None for counts.
+    log_slope: Callable[[Array], Array] | None
+
+
+def table_for(target: Target, terms: RowTerms) -> Table | None:
+    """A table, if the rows are all counts or all continuous, and one of a fair size holds them."""
+    variables = target.likelihood.variables
+    if rows_are_counts(target.pilot):
+        has_gaps = any(stride_of(v, target.pool[:, v.span]) > 1 for v in variables)
+        return None if has_gaps else _of_counts(target, terms)
+    if terms.rows.width == 1 and len(variables) == 1:
+        return _of_continuous(target, terms)
+    return None
+
+
+def _entries_a_cell(terms: RowTerms) -> int:
+    """Over all rows."""
+    rows, predictors, _ = terms.basis.shape
+    return rows * (1 + predictors)
+
+
+def _of_counts(target: Target, terms: RowTerms) -> Table | None:
+    found = whole_law(terms.evaluate, target.pool, _MOST_ENTRIES // _entries_a_cell(terms))
+    if found is None:
+        return None
+    grid, entries = found
+    return Table(entries, lambda x: x - grid.low, lambda place: place + grid.low, None)
+
+
+@dataclass(frozen=True, eq=False)
+class _SqueezedGrid:
+    """Even cells on a line that is squeezed into (-1, 1), so that they are finest in the middle."""
+
+    link: Link
+    centre: Array  # of each row, on the link's scale
+    spread: Array
+    low: Array | float  # the first cell, in (-1, 1)
+    width: Array | float  # from one cell to the next
+
+    def _standard(self, x: Array) -> Array:
+        return (self.link.forward(x) - self.centre) / self.spread
+
+    def place(self, x: Array) -> Array:
+        z = self._standard(x)
+        return (z / (1 + np.abs(z)) - self.low) / self.width
+
+    def value(self, place: Array) -> Array:
+        squeezed = self.low + self.width * place
+        return self.link.inverse(self.centre + self.spread * squeezed / (1 - np.abs(squeezed)))
+
+    def log_slope(self, x: Array) -> Array:
+        return 2 * np.log1p(np.abs(self._standard(x))) + self.link.log_slope(x)
+
+    def tabulate(self, terms: RowTerms, cells: int) -> Array:
+        rows, predictors, _ = terms.basis.shape
+        entries = np.empty((rows, cells, 1 + predictors))
+        for places in batches_of(np.arange(cells), rows):
+            x = self.value(places[:, None])
+            logp, slopes = terms.evaluate(x)
+            entries[:, places] = by_row(logp + self.log_slope(x), slopes)
+        return entries
+
+
+def _of_continuous(target: Target, terms: RowTerms) -> Table | None:
+    if _CELLS * _entries_a_cell(terms) > _MOST_ENTRIES // 2:
+        return None
+    if atoms(target.likelihood, target.whole_theta, target.pool)[0]:
+        return None
+    grid = _grid_over_the_mass(target, terms)
+    if grid is None:
+        return None
+    entries = grid.tabulate(terms, _CELLS)
+    logp = entries[..., 0]
+    # The first pass may have stepped over a narrow mode far from the rest.
+    mass = np.exp(logp).sum(axis=1) * grid.spread * grid.width
+    if not (np.abs(mass - 1) < _MASS_ERROR).all() or _ends_abruptly(logp):
+        return None
+    return Table(entries, grid.place, grid.value, grid.log_slope)
+
+
+def _grid_over_the_mass(target: Target, terms: RowTerms) -> _SqueezedGrid | None:
+    """A grid that ends where each row's density has fallen away. None if a tail is too heavy."""
+    link = link_for(target.likelihood, 0, target.whole_theta, target.pool)
+    linked = link.forward(target.pool)
+    spread = _SQUEEZE * typical(np.diff(linked, axis=0))
+    step = 2 * _END / (_COARSE_CELLS - 1)
+    coarse = _SqueezedGrid(link, np.median(linked, axis=0), spread, -_END, step)
+    logp = coarse.tabulate(terms, _COARSE_CELLS)[..., 0]
+    matters = logp > logp.max(axis=1, keepdims=True) - _FALL
+    if matters[:, [0, -1]].any() or not matters.any(axis=1).all():
+        return None
+    before = matters.argmax(axis=1) - 1
+    after = _COARSE_CELLS - matters[:, ::-1].argmax(axis=1)
+    return replace(coarse, low=before * step - _END, width=(after - before) * step / (_CELLS - 1))
+
+
+def _ends_abruptly(logp: Array) -> bool:
+    """Whether a cell that matters lies beside one with no density, as in a truncated law.
+
+    The table cannot be read between two such cells.
+    """
+    logp = logp - logp.max(axis=1, keepdims=True)
+    at_an_edge = np.isinf(logp[:, 1:]) != np.isinf(logp[:, :-1])
+    matters = np.maximum(logp[:, 1:], logp[:, :-1]) > -_FALL
+    return bool((at_an_edge & matters).any())
