@@ -1,4 +1,7 @@
-"""Conditional laws that are known exactly, worked out here without the package."""
+"""Conditional laws that are known exactly, worked out here without the package.
+
+Each has a `model`, the `theta` and `sigma` to condition it on, exact draws, and a `statistic`.
+"""
 
 from functools import cache
 from itertools import product
@@ -15,20 +18,22 @@ from pymc_acss.steps._choose import choose_kernel
 class Enumerated:
     """Four Bernoulli rows with p = exp(-θ z). H depends strongly on x, and is 0 for all ones."""
 
-    z, theta, sigma = np.array([0.4, 0.7, 1.0, 1.6]), 0.8, 1.2
+    z = np.array([0.4, 0.7, 1.0, 1.6])
+    theta = 0.8
+    sigma = 1.2
     states = np.array(list(product((0.0, 1.0), repeat=4)))
 
     def __init__(self):
         with pm.Model() as self.model:
             rate = pm.Normal("rate", 0.5)
             pm.Bernoulli("x", pm.math.exp(-rate * self.z), observed=[0, 1, 0, 1])
-        x, z = self.states, self.z
+        x = self.states
+        z = self.z
         p = np.exp(-self.theta * z)
         g = (x * z - (1 - x) * z * p / (1 - p)).sum(axis=1)
         hessian = ((1 - x) * z**2 * p / (1 - p) ** 2).sum(axis=1)
-        weights = (
-            np.where(x, p, 1 - p).prod(axis=1) * np.exp(-0.5 * (g / self.sigma) ** 2) * hessian
-        )
+        likelihood = np.where(x, p, 1 - p).prod(axis=1)
+        weights = likelihood * np.exp(-0.5 * (g / self.sigma) ** 2) * hessian
         self.law = weights / weights.sum()
 
     def draw(self, count, rng):
@@ -44,7 +49,8 @@ class Enumerated:
 class Spherical:
     """Three normal values with an unknown log scale, at θ̂ = 0: g = 3 - r² and H = 2 r²."""
 
-    theta, sigma = 0.0, 4.0
+    theta = 0.0
+    sigma = 4.0
 
     def __init__(self):
         with pm.Model() as self.model:
@@ -63,14 +69,15 @@ class Spherical:
 class Positive:
     """Three exponential values with an unknown log rate, at θ̂ = 0: g = s - 3 and H = s."""
 
-    theta, sigma = 0.0, 2.0
+    theta = 0.0
+    sigma = 2.0
 
     def __init__(self):
         with pm.Model() as self.model:
             pm.Exponential("x", pm.math.exp(pm.Normal("log_rate")), observed=[1.0, 2.0, 0.5])
 
     def draw(self, count, rng):
-        sums = rng.gamma(4, size=4 * count + 50)
+        sums = rng.gamma(4, size=4 * count + 50)  # the factor s adds one to the shape
         kept = rng.random(len(sums)) < np.exp(-0.5 * ((3 - sums) / self.sigma) ** 2)
         return rng.dirichlet(np.ones(3), count) * sums[kept][:count, None]
 
@@ -89,8 +96,11 @@ def target_of(law):
         return target_at(objective, np.array([law.theta]), None, law.sigma, 0)
 
 
-@cache
-def kernel_of(kind, step, steps):
+def new_kernel(kind, step, steps):
+    """For a test that patches the package, and must neither get nor leave a cached kernel."""
     with np.errstate(all="ignore"):
         rng = np.random.default_rng(0)
         return choose_kernel(target_of(law_of(kind)), "hub-and-spoke", step, steps, {}, rng)[0]
+
+
+kernel_of = cache(new_kernel)
