@@ -1,7 +1,10 @@
-"""From a call's arguments to its anchor."""
+"""Reading a model and conditioning on its data: by an estimate, or by a posterior draw.
+
+The two routes part here and meet again in an `Anchor`.
+"""
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from pymc_acss._anchors.anchor import Anchor
 from pymc_acss._anchors.choice import Point, read_with_draw
@@ -19,9 +22,56 @@ from pymc_acss._model.with_data import ModelWithData
 from pymc_acss.stats._statistic import Statistic
 
 
+class ModelAtDraw(NamedTuple):
+    """A model with its data, and the one draw from its posterior that the seed chose."""
+
+    model_data: ModelWithIncompleteData
+    point: Point
+
+
+def read_model(
+    model: Any, data: Any, idata: Any, redraw: Any, options: Options, by_default: Redraw = ()
+) -> ModelWithData | ModelAtDraw:
+    """The model with its data, and with a draw if there is a posterior.
+
+    `by_default` is what a posterior's copies redraw where `redraw` is None.
+    """
+    if idata is None:
+        if redraw is not None and _read_redraw(redraw):
+            raise ValueError("redraw needs the held variables' posterior. Pass it as idata.")
+        return read_for_estimate(model, data)
+
+    if redraw is not None:
+        redrawn = _read_redraw(redraw)
+    elif options.chained:
+        redrawn = ()  # a chain cannot redraw
+    else:
+        redrawn = by_default
+    if options.sigma is not None or options.penalty != "auto":
+        name = "penalty" if options.sigma is None else "sigma"
+        raise ValueError(f"{name} is for the estimate, and with idata there is none. Leave it out.")
+    return ModelAtDraw(*read_with_draw(model, data, idata, redrawn, options.seed))
+
+
+def _read_redraw(redraw: Any) -> Redraw:
+    if isinstance(redraw, str):
+        return redraw if redraw == "all" else (redraw,)
+    if not isinstance(redraw, Collection):
+        raise TypeError(f'redraw must be a list of names, "all" or None, not {redraw!r}.')
+    return tuple(sorted(str(getattr(name, "name", name)) for name in redraw))
+
+
+def condition(read: ModelWithData | ModelAtDraw, options: Options) -> Anchor:
+    """What the copies are conditioned on, with their law given that."""
+    if isinstance(read, ModelAtDraw):
+        return draw_anchor(read.model_data, read.point, options)
+    return estimate_anchor(read, options)
+
+
 def estimate_anchor(
     model_data: ModelWithData, options: Options, objective: PenalisedLoss | None = None
 ) -> Anchor:
+    """Condition on a perturbed estimate. By default it minimises the model's own loss."""
     with numerics(model_data.names):
         objective = objective or loss_for(model_data.null_model, options.penalty)
         estimate = estimate_for(
@@ -33,39 +83,33 @@ def estimate_anchor(
 
 
 def draw_anchor(data: ModelWithIncompleteData, point: Point, options: Options) -> Anchor:
-    wanted = False if options.sampler == "iid" else True if options.chained else None
-    pinning = Pinning(options.noise, wanted, options.adjust is not False)
-    if data.hierarchy is not None and options.chained:
+    """Condition on a posterior draw."""
+    redraws = data.hierarchy is not None
+    if redraws and options.chained:
         raise ValueError(
             "Copies with redrawn variables come straight from the model, so they take no step or "
             "sampler. Leave that out, or pass redraw=[]."
         )
+    adjusts = options.adjust is not False
     with numerics(data.names):
-        if data.hierarchy is not None:
-            return anchor_with_redraws(data, point, pinning.adjusts, options.seed)
+        if redraws:
+            return anchor_with_redraws(data, point, adjusts, options.seed)
+        pinning = Pinning(options.noise, _wants_pin(options), adjusts)
         return anchor_at_draw(data, point, pinning, options.seed)
 
 
-def _read_redraw(redraw: Any) -> Redraw:
-    if isinstance(redraw, str):
-        return redraw if redraw == "all" else (redraw,)
-    if not isinstance(redraw, Collection):
-        raise TypeError(f'redraw must be a list of names, "all" or None, not {redraw!r}.')
-    return tuple(sorted(str(getattr(name, "name", name)) for name in redraw))
+def _wants_pin(options: Options) -> bool | None:
+    """Whether the user asks for the score to be pinned. None leaves that to the model."""
+    if options.sampler == "iid":
+        return False
+    return True if options.chained else None
 
 
 def anchor_for(
     model: Any, data: Any, idata: Any, redraw: Any, options: Options, by_default: Redraw = ()
 ) -> Anchor:
-    redrawn = (() if options.chained else by_default) if redraw is None else _read_redraw(redraw)
-    if idata is None:
-        if redraw is not None and redrawn:
-            raise ValueError("redraw needs the held variables' posterior. Pass it as idata.")
-        return estimate_anchor(read_for_estimate(model, data), options)
-    if options.sigma is not None or options.penalty != "auto":
-        name = "penalty" if options.sigma is None else "sigma"
-        raise ValueError(f"{name} is for the estimate, and with idata there is none. Leave it out.")
-    return draw_anchor(*read_with_draw(model, data, idata, redrawn, options.seed), options)
+    """`read_model` and `condition` in one call."""
+    return condition(read_model(model, data, idata, redraw, options, by_default), options)
 
 
 def acss_copies(

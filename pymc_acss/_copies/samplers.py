@@ -1,5 +1,6 @@
 """Copies that are exchangeable with the data, from any reversible kernel."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,12 +19,16 @@ from pymc_acss.steps._kernel import Kernel
 
 SAMPLERS = ("auto", "hub-and-spoke", "permuted-serial", "iid")
 
+Progress = Callable[[int], None]  # moves a bar on by so many items
 
-Progress = Callable[[int], None]
+# The most threads that are used unasked, as in `pm.sample`.
+_DEFAULT_CORES = 4
+# Chunks of this many values (32 MB) or more are not made before they are needed, to save memory.
+_LARGE_CHUNK = 2**22
 
 
 def available_cores(cores: int | None) -> int:
-    return cores or min(4, cpu_count())
+    return cores or min(_DEFAULT_CORES, cpu_count())
 
 
 @cache
@@ -33,9 +38,12 @@ def _thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def numerics(names: Sequence[str] = ()) -> Iterator[None]:
-    """NaN is a rejection, not a warning. BLAS gets one thread: its sums then keep their order."""
-    single = _thread_pools().limit(limits=1, user_api="blas")
-    with np.errstate(all="ignore"), single, limits.within_memory(names):
+    """NaN is a rejection, not a warning. BLAS gets one thread: its sums then keep their order.
+
+    `names` are the variables to blame if memory runs out.
+    """
+    one_thread = _thread_pools().limit(limits=1, user_api="blas")
+    with np.errstate(all="ignore"), one_thread, limits.within_memory(names):
         yield
 
 
@@ -52,81 +60,122 @@ def progress(shown: bool, description: str, total: int) -> Iterator[Progress]:
 class Spokes:
     """Copies from one hub, made when they are asked for, and the same each time.
 
-    Chunks and their seeds do not depend on `cores`, so neither does the result.
+    They are made in chunks, and only the last stretch that was asked for is held. Chunks and their
+    seeds do not depend on `cores`, so neither does the result.
     """
 
     def __init__(self, kernel: Kernel, hub: Array, count: int, seed: int, cores: int) -> None:
-        self._kernel, self._hub, self._seed = kernel, hub, seed
-        self._cores, size = cores if kernel.moves.batched else 1, kernel.moves.values_a_chunk
-        chunks = min(count, -(-count * len(hub) // size)) if kernel.moves.batched else count
+        self._kernel = kernel
+        self._hub = hub
+        self._seed = seed
+        if kernel.moves.batched:
+            self._cores = cores
+            chunks = min(count, math.ceil(count * len(hub) / kernel.moves.values_a_chunk))
+        else:
+            self._cores = 1
+            chunks = count
+        # Chunk i has the copies from _edges[i] up to _edges[i + 1].
         self._edges = np.linspace(0, count, chunks + 1).astype(int)
-        self._first, self._held = 0, np.empty((0, len(hub)))
+        self._held = np.empty((0, len(hub)))
+        self._first = 0  # the number of the first copy that is held
 
     def __len__(self) -> int:
         return int(self._edges[-1])
 
     def __getitem__(self, rows: slice) -> Array:
-        """A stretch of copies. Reading them in order makes each once."""
+        """A stretch of copies, of shape (copies, values). Reading them in order makes each once."""
         start, stop, _ = rows.indices(len(self))
+        if start >= stop:
+            return self._held[:0]
         end = self._first + len(self._held)
-        if start < stop and not self._first <= start < stop <= end:
-            kept = self._held[start - self._first :] if self._first <= start < end else None
-            self.make(start if kept is None else end, stop, ahead=True)
-            if kept is not None:
-                self._first, self._held = start, np.vstack([kept, self._held])
-        return self._held[start - self._first : max(start, stop) - self._first]
+        if not self._first <= start < end:
+            self.make(start, stop, ahead=True)
+        elif stop > end:
+            kept = self._held[start - self._first :]
+            self.make(end, stop, ahead=True)
+            self._held = np.vstack([kept, self._held])
+            self._first = start
+        return self._held[start - self._first : stop - self._first]
 
     def forget(self) -> None:
+        """Free the memory of the copies that are held."""
         self._held = self._held[:0].copy()
 
     def make(
         self, start: int, stop: int, advance: Progress | None = None, ahead: bool = False
     ) -> Array:
-        """Hold the chunks with these copies, and return the copies' rates of acceptance."""
-        edges, kernel, stopped = self._edges, self._kernel, threading.Event()
-        low, high = int(edges.searchsorted(start, "right")) - 1, int(edges.searchsorted(stop))
-        if ahead and kernel.moves.values_a_chunk < 2**22:  # so that no core is idle
-            high = min(max(high, low + self._cores), len(edges) - 1)
-        self.forget()
-        made = np.empty((edges[high] - edges[low], len(self._hub)))
-        acceptance = np.empty(len(made))
+        """Hold the chunks with these copies, and return the copies' rates of acceptance.
 
-        def run(index: int) -> None:
-            own = slice(*edges[index : index + 2] - edges[low])
-            x = np.broadcast_to(self._hub, made[own].shape)
-            with np.errstate(all="ignore"):
-                made[own], acceptance[own] = kernel.advance(
-                    x, kernel.steps, stream(self._seed, "spokes", index), stopped
+        With `ahead`, cores that would be idle make the chunks that come next.
+        """
+        chunks = self._chunks_with(start, stop, ahead)
+        first = int(self._edges[chunks.start])
+        self.forget()
+        made = np.empty((self._edges[chunks.stop] - first, len(self._hub)))
+        acceptance = np.empty(len(made))
+        stopped = threading.Event()
+
+        def make_chunk(chunk: int) -> None:
+            rows = slice(self._edges[chunk] - first, self._edges[chunk + 1] - first)
+            hubs = np.broadcast_to(self._hub, made[rows].shape)
+            rng = stream(self._seed, "spokes", chunk)
+            with np.errstate(all="ignore"):  # each thread has its own
+                made[rows], acceptance[rows] = self._kernel.advance(
+                    hubs, self._kernel.steps, rng, stopped
                 )
             if advance is not None:
-                advance(len(x))
+                advance(len(hubs))
 
-        pool = ThreadPoolExecutor(self._cores, thread_name_prefix="pymc_acss")
-        try:
-            with numerics():
-                list(
-                    (map if min(self._cores, high - low) == 1 else pool.map)(run, range(low, high))
-                )
-        finally:
-            stopped.set()
-            pool.shutdown(cancel_futures=True)
-        self._first, self._held = int(edges[low]), made
-        return acceptance[start - self._first : stop - self._first]
+        with numerics():
+            _run_all(make_chunk, chunks, self._cores, stopped)
+        self._held = made
+        self._first = first
+        return acceptance[start - first : stop - first]
+
+    def _chunks_with(self, start: int, stop: int, ahead: bool) -> range:
+        low = int(self._edges.searchsorted(start, "right")) - 1
+        high = int(self._edges.searchsorted(stop))
+        if ahead and self._kernel.moves.values_a_chunk < _LARGE_CHUNK:
+            high = min(max(high, low + self._cores), len(self._edges) - 1)
+        return range(low, high)
+
+
+def _run_all(
+    task: Callable[[int], None], numbers: range, cores: int, stopped: threading.Event
+) -> None:
+    """Run a task for each number. After an error or an interrupt, `stopped` ends the others."""
+    if min(cores, len(numbers)) == 1:
+        for number in numbers:
+            task(number)
+        return
+    pool = ThreadPoolExecutor(cores, thread_name_prefix="pymc_acss")
+    try:
+        list(pool.map(task, numbers))
+    finally:
+        stopped.set()
+        pool.shutdown(cancel_futures=True)
 
 
 def _permuted_serial(
     kernel: Kernel, x: Array, count: int, seed: int, advance: Progress
 ) -> tuple[Array, Array]:
+    """One chain with the data at a random place, run as two arms that start from the data."""
     rng = stream(seed, "serial")
-    before = int(rng.integers(count + 1))  # the data's place in the chain
-    lengths, state = np.array([before, count - before]), np.tile(x, (2, 1))
-    copies, acceptance = np.empty((count, len(x))), np.empty(count)
-    places, filled = rng.permutation(count), 0
-    for t in range(lengths.max()):
-        going = lengths > t
-        state[going], rates = kernel.advance(state[going], kernel.steps, rng)
-        where = places[filled : (filled := filled + len(rates))]
-        copies[where], acceptance[where] = state[going], rates
+    before = int(rng.integers(count + 1))
+    arm_lengths = np.array([before, count - before])
+    arms = np.tile(x, (2, 1))
+    places = rng.permutation(count)
+
+    copies = np.empty((count, len(x)))
+    acceptance = np.empty(count)
+    filled = 0
+    for link in range(arm_lengths.max()):
+        going = arm_lengths > link
+        arms[going], rates = kernel.advance(arms[going], kernel.steps, rng)
+        where = places[filled : filled + len(rates)]
+        copies[where] = arms[going]
+        acceptance[where] = rates
+        filled += len(rates)
         advance(len(rates))
     return copies, acceptance
 
@@ -141,12 +190,14 @@ def draw_copies(
     cores: int,
     advance: Progress,
 ) -> tuple[Array | Spokes, Array]:
-    """The copies, and the rate of acceptance on the way to each one that is made `at_once`."""
+    """`count` copies of `x`, and the rate of acceptance of each one that is made `at_once`."""
     if sampler == "permuted-serial":
         return _permuted_serial(kernel, x, count, seed, advance)
-    hub = (
-        x if sampler == "iid" else kernel.advance(x[None], kernel.steps, stream(seed, "hub"))[0][0]
-    )
+    if sampler == "iid":
+        hub = x  # an independent draw ignores where it starts
+    else:
+        hubs, _ = kernel.advance(x[None], kernel.steps, stream(seed, "hub"))
+        hub = hubs[0]
     spokes = Spokes(kernel, hub, count, seed, cores)
     acceptance = spokes.make(0, at_once, advance)
     return spokes, acceptance

@@ -1,24 +1,25 @@
 """Closed testing: family-wise error control from tests of every intersection."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_acss._anchors.penalties import loss_for
+from pymc_acss._anchors.penalties import PenaltyOption
 from pymc_acss._arguments import check_between
-from pymc_acss._base import warn
+from pymc_acss._base import Seed, warn
 from pymc_acss._copies.diagnostics import why_untested
-from pymc_acss._copies.options import read_options
-from pymc_acss._copies.routes import acss_copies
-from pymc_acss._copies.samplers import numerics, progress
+from pymc_acss._copies.options import explains_unknown_options, options_in
+from pymc_acss._copies.samplers import progress
 from pymc_acss._inference.departures import departure
-from pymc_acss._inference.elements import find_element, read_for_elements
+from pymc_acss._inference.point_nulls import PointNulls
 from pymc_acss._report.tabled import Tabled
+from pymc_acss.steps._pymc import StepOption
 
+# This many have 1,023 intersections, and each one more doubles that.
 MAX_HYPOTHESES = 10
 
 
@@ -26,12 +27,16 @@ MAX_HYPOTHESES = 10
 class ClosedTest(Tabled):
     """The result of `closed_test`.
 
-    Attributes:
-        table: A row for each hypothesis: its `value`, its own `pvalue`, `adjusted_pvalue` and
-            whether it is `rejected`. An adjusted p-value above `alpha` is a lower bound, because
-            the tests that could only raise it are skipped.
-        alpha: The family-wise level.
-        tests: The number of intersections that were tested.
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each hypothesis: its `value`, its own `pvalue`, `adjusted_pvalue` and whether it
+        is `rejected`. An adjusted p-value above `alpha` is a lower bound, because the tests that
+        could only raise it are skipped.
+    alpha : float
+        The family-wise level.
+    tests : int
+        The number of intersections that were tested.
     """
 
     table: pd.DataFrame
@@ -40,7 +45,8 @@ class ClosedTest(Tabled):
     _untested: int = 0
 
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
-        rejected, count = self.table["rejected"].sum(), len(self.table)
+        rejected = self.table["rejected"].sum()
+        count = len(self.table)
         headline = (
             f"Closed test: {rejected} of {count} rejected at family-wise level {self.alpha:g}"
         )
@@ -49,61 +55,139 @@ class ClosedTest(Tabled):
         return headline, self.table, [f"{self.tests} of {2**count - 1} intersections tested"]
 
 
+@explains_unknown_options
 def closed_test(
-    model: Any, data: Any, hypotheses: Mapping[str, float], *, alpha: float = 0.05, **options: Any
+    model: Any,
+    data: Any,
+    hypotheses: Mapping[str, float],
+    *,
+    alpha: float = 0.05,
+    adjust: bool | None = None,
+    copies: int = 999,
+    alternative: str = "greater",
+    vectorized: bool = False,
+    sampler: str = "auto",
+    step: StepOption = None,
+    steps: int | None = None,
+    noise: float | None = None,
+    sigma: float | None = None,
+    penalty: PenaltyOption = "auto",
+    cores: int | None = None,
+    progressbar: bool = True,
+    random_seed: Seed = None,
 ) -> ClosedTest:
     """Test several parameters' values, with a chance of about `alpha` of any false rejection.
 
     A hypothesis is rejected if every intersection that holds it is. Each intersection is an aCSS
     test with the score statistic for a canonical link, and else with the likelihood ratio.
 
-    Args:
-        model: The model with all of the parameters free.
-        data: The data, as for `test`.
-        hypotheses: At most 10 values on the user's scale, as in `{"beta[1]": 0.0}`.
-        alpha: The family-wise level.
-        **options: The keyword options of `test`.
+    Parameters
+    ----------
+    model : pymc.Model, bambi.Model or None
+        The model with all of the parameters free.
+    data : array-like, mapping or None
+        As for `test`.
+    hypotheses : mapping of str to float
+        At most 10 values on the user's scale, as in `{"beta[1]": 0.0}`.
+    alpha : float
+        The family-wise level.
+    alternative : {"greater"}
+        It cannot be changed, since each hypothesis is two-sided.
+    adjust, copies, vectorized, sampler, step, steps, noise, sigma, penalty
+        As for `test`.
+    cores, progressbar, random_seed
+        As for `test`.
+
+    Returns
+    -------
+    ClosedTest
+
+    Examples
+    --------
+    The first group's mean is 0, and the second's is not.
+
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_acss as pm_acss
+    >>> values = np.linspace(-1.5, 1.5, 20)[:, None] + [0, 2]
+    >>> with pm.Model() as model:
+    ...     y = pm.Normal("y", pm.Normal("mu", shape=2), 1, observed=values)
+    >>> result = pm_acss.closed_test(
+    ...     model, None, {"mu[0]": 0, "mu[1]": 0}, copies=99, progressbar=False, random_seed=1
+    ... )
+    >>> result.table["rejected"].to_dict()
+    {'mu[0]': False, 'mu[1]': True}
     """
-    settings = read_options(**options)
+    options = options_in(locals())
     check_between("alpha", alpha, 0, 1)
+    _check_hypotheses(hypotheses)
+    if alternative != "greater":
+        raise ValueError("alternative does not apply: each hypothesis is two-sided. Leave it out.")
+    options.require_level(alpha, "alpha")
+
+    nulls = PointNulls(model, data, list(hypotheses), options)
+    values = {one.index: one.unconstrained(hypotheses[one.label]) for one in nulls.elements}
+    if len(values) < len(hypotheses):
+        raise ValueError("hypotheses names one element twice. Give each a single value.")
+    return _test_intersections(nulls, values, hypotheses, alpha, progressbar)
+
+
+def _check_hypotheses(hypotheses: Any) -> None:
     if not isinstance(hypotheses, Mapping) or not hypotheses:
         raise TypeError('hypotheses must map parameters to values, as in {"beta[1]": 0.0}.')
-    if (count := len(hypotheses)) > MAX_HYPOTHESES:
+    if len(hypotheses) > MAX_HYPOTHESES:
         raise ValueError(
-            f"hypotheses holds {count}, and the limit is {MAX_HYPOTHESES}, since each one doubles "
-            "the number of tests. Split them into families, and divide alpha among those."
+            f"hypotheses holds {len(hypotheses)}, and the limit is {MAX_HYPOTHESES}, since each "
+            "one doubles the number of tests. Split them into families, and divide alpha among "
+            "those."
         )
-    if settings.alternative != "greater":
-        raise ValueError("alternative does not apply: each hypothesis is two-sided. Leave it out.")
-    settings.require_level(alpha, "alpha")
-    model_data, quiet = (
-        read_for_elements(hypotheses, model, data),
-        replace(settings.falling_back(), progressbar=False),
-    )
-    concerns: dict[str, str] = {}
-    with numerics():
-        objective = loss_for(model_data.null_model, settings.penalty)
-    elements = [find_element(model_data.null_model, objective, label) for label in hypotheses]
-    nulls = [(e.index, e.unconstrained(hypotheses[e.label])) for e in elements]
-    if len(dict(nulls)) < count:
-        raise ValueError("hypotheses names one element twice. Give each a single value.")
-    own, adjusted, tests, untested = np.zeros(count), np.zeros(count), 0, 0
-    with progress(settings.progressbar, "Testing intersections", 2**count - 1) as advance:
-        for size in (1, *range(count, 1, -1)):
-            for members in map(list, combinations(range(count), size)):
-                advance(1)
-                if (adjusted[members] > alpha).all():
-                    continue
-                fixed = dict(nulls[i] for i in members)
-                copies = acss_copies(model_data, quiet, objective=objective.fixing(fixed))
-                pvalue = copies.pvalue(departure(objective, list(fixed), False), "greater")
-                adjusted[members], tests = np.maximum(adjusted[members], pvalue), tests + 1
-                untested += why_untested(copies.estimate, copies.diagnostics) is not None
-                if size == 1:
-                    own[members] = pvalue
-                concerns |= {concern.kind: concern.text for concern in copies.concerns}
-    for message in concerns.values():
-        warn(f"In some intersection: {message}")
-    columns = {"value": list(hypotheses.values()), "pvalue": own, "adjusted_pvalue": adjusted}
-    table = pd.DataFrame({**columns, "rejected": adjusted <= alpha}, index=list(hypotheses))
-    return ClosedTest(table, alpha, tests, untested)
+
+
+def _intersections(count: int) -> Iterator[list[int]]:
+    """Each hypothesis alone, for its own p-value; then the rest, from the largest down."""
+    for size in (1, *range(count, 1, -1)):
+        for members in combinations(range(count), size):
+            yield list(members)
+
+
+def _test_intersections(
+    nulls: PointNulls,
+    values: dict[int, float],
+    hypotheses: Mapping[str, float],
+    alpha: float,
+    progressbar: bool,
+) -> ClosedTest:
+    """`values` holds the same as `hypotheses`, but unconstrained and by index in θ."""
+    indices = list(values)
+    count = len(indices)
+    own = np.zeros(count)
+    adjusted = np.zeros(count)
+    tests = 0
+    untested = 0
+    concerns: dict[str, str] = {}  # the last text of each kind
+    with progress(progressbar, "Testing intersections", 2**count - 1) as advance:
+        for members in _intersections(count):
+            advance(1)
+            all_retained = (adjusted[members] > alpha).all()
+            if all_retained:
+                continue
+            fixed = [indices[member] for member in members]
+            drawn = nulls.copies_under({index: values[index] for index in fixed})
+            pvalue = drawn.pvalue(departure(nulls.objective, fixed, signed=False), "greater")
+            adjusted[members] = np.maximum(adjusted[members], pvalue)
+            if len(members) == 1:
+                own[members] = pvalue
+            tests += 1
+            if why_untested(drawn.estimate, drawn.diagnostics) is not None:
+                untested += 1
+            concerns.update({concern.kind: concern.text for concern in drawn.concerns})
+
+    for text in concerns.values():
+        warn(f"In some intersection: {text}")
+    columns = {
+        "value": list(hypotheses.values()),
+        "pvalue": own,
+        "adjusted_pvalue": adjusted,
+        "rejected": adjusted <= alpha,
+    }
+    return ClosedTest(pd.DataFrame(columns, index=list(hypotheses)), alpha, tests, untested)

@@ -7,37 +7,49 @@ from pymc_acss._anchors.newton import minimise
 from pymc_acss._base import Array
 from pymc_acss._copies.samplers import numerics
 from pymc_acss._linalg import unit_diagonal
-from pymc_acss.stats._fit import Sample
+from pymc_acss.stats._fit import Fit, Sample
 from pymc_acss.stats._statistic import Statistic
+
+# Directions with less than this share of the greatest information are unidentified, and dropped.
+_NEGLIGIBLE = 1e-10
+# The deviance is rounded to this many decimals, so that discrete data sets with the same fit tie.
+_DECIMALS = 6
 
 
 def departure(objective: PenalisedLoss, indices: list[int], signed: bool) -> Statistic:
     """The score where the loss is convex, and else the likelihood ratio, which needs refits.
 
     Without convexity the score can shrink as the fixed value moves away from the data.
+    `signed` is for one index, and keeps the direction of the departure.
     """
     if objective.convex:
         return _efficient_score(indices, signed)
     return _likelihood_ratio(objective, indices, signed)
 
 
+def _information(fit: Fit) -> Array:
+    """Fisher's information at the fit, from simulated data. Every batch must get the same."""
+    if "information" not in fit.memo:
+        pool = fit.pilot.simulate(fit.theta, fit.pilot.pool_size, np.random.default_rng(0))
+        fit.memo["information"] = fit.likelihood.score_gram(fit.theta, pool)
+    return fit.memo["information"]
+
+
 def _efficient_score(indices: list[int], signed: bool) -> Statistic:
+    """The score of the fixed entries, less what the score of the rest explains of it."""
+
     def evaluate(sample: Sample) -> Array:
         fit = sample._fit
         with numerics():
-            if "information" not in fit.memo:
-                rng = np.random.default_rng(0)
-                pool = fit.pilot.simulate(fit.theta, fit.pilot.pool_size, rng)
-                fit.memo["information"] = fit.likelihood.score_gram(fit.theta, pool)
-            unit, scale = unit_diagonal(fit.memo["information"])
+            unit, scale = unit_diagonal(_information(fit))
             scores = fit.likelihood.score(fit.theta, sample._x) / scale
         rest = np.delete(np.arange(len(scale)), indices)
-        slopes = np.linalg.pinv(unit[np.ix_(rest, rest)], 1e-10) @ unit[np.ix_(rest, indices)]
+        slopes = np.linalg.pinv(unit[np.ix_(rest, rest)], _NEGLIGIBLE) @ unit[np.ix_(rest, indices)]
         efficient = np.nan_to_num(scores[:, indices] - scores[:, rest] @ slopes)
-        variance = unit[np.ix_(indices, indices)] - unit[np.ix_(indices, rest)] @ slopes
         if signed:
             return efficient[:, 0]
-        return (efficient @ np.linalg.pinv(variance, 1e-10) * efficient).sum(axis=1)
+        variance = unit[np.ix_(indices, indices)] - unit[np.ix_(indices, rest)] @ slopes
+        return (efficient @ np.linalg.pinv(variance, _NEGLIGIBLE) * efficient).sum(axis=1)
 
     return Statistic(evaluate, "score")
 
@@ -45,19 +57,24 @@ def _efficient_score(indices: list[int], signed: bool) -> Statistic:
 def _descend(objective: PenalisedLoss, whole: Array, x: Array) -> Array:
     """The whole of θ at the minimum that lies downhill from `whole`, for each data set."""
     start = whole[:, objective.free]
-    return objective.embed(minimise(objective, x, np.zeros_like(start), start=start).theta)
+    solution = minimise(objective, x, np.zeros_like(start), start=start)
+    return objective.embed(solution.theta)
 
 
 def _likelihood_ratio(objective: PenalisedLoss, indices: list[int], signed: bool) -> Statistic:
+    """Twice the fall in the loss when the fixed entries are freed, or its signed root."""
+
     def evaluate(sample: Sample) -> Array:
-        theta, x = sample._fit.theta, sample._x
+        theta = sample._fit.theta
+        x = sample._x
         with numerics():
-            fixed = objective.fixing({index: theta[index] for index in indices})
-            held = _descend(fixed, np.tile(theta, (len(x), 1)), x)
+            under_null = objective.fixing({index: theta[index] for index in indices})
+            held = _descend(under_null, np.tile(theta, (len(x), 1)), x)
             freed = _descend(objective, held, x)
-            gain = np.subtract(*(objective.loss(t[:, objective.free], x) for t in (held, freed)))
-        # Rounded, so that discrete data sets with the same fit tie.
-        deviance = np.where(np.isfinite(gain) & (gain > 0), 2 * gain, 0.0).round(6)
+            loss_held = objective.loss(held[:, objective.free], x)
+            loss_freed = objective.loss(freed[:, objective.free], x)
+            gain = loss_held - loss_freed
+        deviance = np.where(np.isfinite(gain) & (gain > 0), 2 * gain, 0.0).round(_DECIMALS)
         if signed:
             return np.sign(freed - held)[:, indices[0]] * np.sqrt(deviance)
         return deviance

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from pymc_acss._adapters import adapt
 from pymc_acss._anchors.penalties import PenaltyOption
 from pymc_acss._base import Seed
 from pymc_acss._copies.copies import copies_of
-from pymc_acss._copies.options import read_options
-from pymc_acss._copies.routes import anchor_for
+from pymc_acss._copies.options import options_in
+from pymc_acss._copies.routes import condition, read_model
 from pymc_acss._report.assemble import result_of
 from pymc_acss._report.result import AcssResult
 from pymc_acss.stats._catalogue import as_statistic
@@ -36,66 +37,96 @@ def test(
 ) -> AcssResult:
     """Test whether the data come from the model, for some value of its parameters.
 
-    Args:
-        model: A `pm.Model`, None for the one in context, or a Bambi model. It is not modified.
-        data: None for the model's observed values; an array-like for its one observed variable;
-            or a mapping by variable name, which may name variables that are not yet observed.
-        T: A function from the data to a number. It gets an array, or a dict of arrays if `data`
-            is a mapping or several variables are observed. Or a statistic from
-            `pymc_acss.stats`, or its name.
-        idata: The posterior of this model on these data: ArviZ's container, the path of its netCDF
-            file, a Dataset, or a mapping from each free variable's name to draws along a leading
-            axis. The test then conditions on one draw, chosen by the seed, and needs no estimate.
-            T sees completed data: missing values, and values censored at bounds that differ by
-            row, are drawn from their law.
-        redraw: With `idata`: the names of latent variables that each copy draws anew, or "all".
-            Their law is then part of the null. None holds every variable at the draw.
-        adjust: Whether to rank T after regressing it on the score. None means True with `idata`,
-            and False without.
-        copies: The number of copies, M.
-        alternative: "greater", "less" or "two-sided": which values of T count against the model.
-        vectorized: Whether T takes a leading axis of data sets.
-        sampler: "hub-and-spoke", "permuted-serial", "iid", or "auto", which is "iid" where the
-            copies can be drawn exactly and "hub-and-spoke" elsewhere. With `idata`, "iid" draws
-            from the model with nothing pinned.
-        step: A PyMC step class, one from `pymc_acss.steps`, or a function from the conditional
-            model to a step. None picks the fastest valid one.
-        steps: L, the number of calls of the step between data sets. None tunes it.
-        noise: c², the variance of the perturbation as a multiple of the Fisher information.
-            None picks it.
-        sigma: The paper's σ, in place of `noise`. It acts on PyMC's unconstrained scale.
-        penalty: None; "prior" for minus the log prior; a function from a dict of the parameters'
-            tensors to a scalar tensor; "weak", a slight ridge wherever the likelihood has no
-            regular maximum; or "auto", which is "weak" for a hierarchical or unidentified model
-            and None for others. Group effects are never penalised by their prior.
-        cores: The number of threads. None uses up to four. The result does not depend on it.
-        progressbar: Whether to show progress.
-        random_seed: An int or a `numpy.random.Generator`.
+    Parameters
+    ----------
+    model : pymc.Model, bambi.Model or None
+        None means the model in context. It is not modified.
+    data : array-like, mapping or None
+        None for the model's observed values; an array-like for its one observed variable; or a
+        mapping by variable name, which may name variables that are not yet observed.
+    T : callable or str
+        A function from the data to a number. It gets an array, or a dict of arrays if `data` is a
+        mapping or several variables are observed. Or a statistic from `pymc_acss.stats`, or its
+        name.
+    idata : ArviZ container, path, Dataset or mapping, optional
+        The posterior of this model on these data. A path is that of a netCDF file, and a mapping
+        goes from each free variable's name to draws along a leading axis. The test then conditions
+        on one draw, chosen by the seed, and needs no estimate. T sees completed data: missing
+        values, and values censored at bounds that differ by row, are drawn from their law.
+    redraw : str or list of str, optional
+        With `idata`: the names of latent variables that each copy draws anew, or "all". Their law
+        is then part of the null. None holds every variable at the draw.
+    adjust : bool, optional
+        Whether to rank T after regressing it on the score. None means True with `idata`, and False
+        without.
+    copies : int
+        The number of copies, M.
+    alternative : {"greater", "less", "two-sided"}
+        Which values of T count against the model.
+    vectorized : bool
+        Whether T takes a leading axis of data sets.
+    sampler : {"auto", "hub-and-spoke", "permuted-serial", "iid"}
+        "auto" is "iid" where the copies can be drawn exactly, and "hub-and-spoke" elsewhere. With
+        `idata`, "iid" draws from the model with nothing pinned.
+    step : type or callable, optional
+        A PyMC step class, one from `pymc_acss.steps`, or a function from the conditional model to
+        a step. None picks the fastest valid one.
+    steps : int, optional
+        L, the number of calls of the step between data sets. None tunes it.
+    noise : float, optional
+        c², the variance of the perturbation as a multiple of the Fisher information. None picks it.
+    sigma : float, optional
+        The paper's σ, in place of `noise`. It acts on PyMC's unconstrained scale.
+    penalty : {"auto", "prior", "weak"}, callable or None
+        "prior" is minus the log prior, and "weak" is a slight ridge wherever the likelihood has no
+        regular maximum. "auto" is "weak" for a hierarchical or unidentified model, and None for
+        others. A function goes from a dict of the parameters' tensors to a scalar tensor. Group
+        effects are never penalised by their prior.
+    cores : int, optional
+        The number of threads. None uses up to four. The result does not depend on it.
+    progressbar : bool
+        Whether to show progress.
+    random_seed : int or numpy.random.Generator, optional
+        The source of all of the test's random numbers.
 
-    Raises:
-        UnsupportedModelError: The method cannot test this model.
-        ValueError: The data or an argument has a bad value.
-        TypeError: An argument has the wrong type.
+    Returns
+    -------
+    AcssResult
+        The p-value, the copies, and how they were made.
+
+    Raises
+    ------
+    UnsupportedModelError
+        The method cannot test this model.
+    ValueError
+        The data or an argument has a bad value.
+    TypeError
+        An argument has the wrong type.
+
+    Examples
+    --------
+    One count is too large for a Poisson sample, so no copy has as large a maximum.
+
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_acss as pm_acss
+    >>> with pm.Model() as model:
+    ...     y = pm.Poisson("y", pm.Exponential("rate", 1), observed=[0, 1, 0, 2, 1, 0, 1, 30])
+    >>> result = pm_acss.test(model, None, np.max, copies=99, progressbar=False, random_seed=1)
+    >>> result.pvalue
+    0.01
+    >>> result.copies.shape
+    (99, 8)
     """
-    options = read_options(
-        random_seed,
-        adjust=adjust,
-        copies=copies,
-        alternative=alternative,
-        vectorized=vectorized,
-        sampler=sampler,
-        step=step,
-        steps=steps,
-        noise=noise,
-        sigma=sigma,
-        penalty=penalty,
-        cores=cores,
-        progressbar=progressbar,
-    )
+    options = options_in(locals())
     statistic = as_statistic(T, vectorized)
-    anchor = anchor_for(model, data, idata, redraw, options)
+
+    adapter = adapt(model)
+    read = read_model(adapter, data, idata, redraw, options)
+    anchor = condition(read, options)
     drawn = copies_of(anchor, options, [statistic])
-    return result_of(drawn, statistic, alternative)
+    ranked = drawn.ranked([statistic])
+    return result_of(drawn, statistic, ranked, alternative)
 
 
 # Or pytest would collect it from a user's test file.

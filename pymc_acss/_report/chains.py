@@ -4,83 +4,73 @@ Spokes are independent given the hub, so across copies R-hat and ESS would look 
 nothing had moved.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from pymc_acss._anchors.target import Target
 from pymc_acss._base import Array, Rng
 from pymc_acss._compat import arviz_container, arviz_groups, arviz_uses_trees
 from pymc_acss._likelihood.derivatives import batches_of
-from pymc_acss._model.null_model import NullModel
-from pymc_acss._report.labels import Groups, as_index, unused, without_slashes
+from pymc_acss._report.labels import Groups, without_slashes
 from pymc_acss.steps._kernel import Kernel
 
-_CHAINS, _DRAWS, MOST_STORED = 4, 200, 20_000_000
+# The most values in one of ArviZ's groups, which is 160 MB.
+MOST_STORED = 20_000_000
+# As many chains as ArviZ recommends for R-hat.
+_CHAINS = 4
+# Twice the 100 effective draws a chain that ArviZ asks for.
+_MOST_DRAWS = 200
+# R-hat splits each chain in two, so even the longest data keep this many.
+_FEWEST_DRAWS = 10
+# Log densities are found in batches this many times the usual size, for fewer calls.
+_BATCH_FACTOR = 64
 
 
 def run_chains(kernel: Kernel, x: Array, rng: Rng) -> tuple[Array, dict[str, Array]]:
-    """Chains from the data: 2L steps as for a copy, then a draw every L/2 steps."""
-    draws = int(np.clip(MOST_STORED // (_CHAINS * len(x)), 10, _DRAWS))
-    states, target = np.empty((_CHAINS, draws, len(x))), kernel.target
+    """Chains from the data: 2L steps as for a copy, then a draw every L/2 steps.
+
+    Returns states of shape (chains, draws, values), and sample stats of shape (chains, draws).
+    """
+    draws = int(np.clip(MOST_STORED // (_CHAINS * len(x)), _FEWEST_DRAWS, _MOST_DRAWS))
+    states = np.empty((_CHAINS, draws, len(x)))
+    flat = states.reshape(-1, len(x))  # a view
     acceptance = np.ones((_CHAINS, draws))
     if kernel.moves.independent:
-        states[:] = kernel.advance(states.reshape(-1, len(x)), 1, rng)[0].reshape(states.shape)
+        flat[:], _ = kernel.advance(flat, 1, rng)
     else:
-        state = kernel.advance(np.tile(x, (_CHAINS, 1)), 2 * kernel.steps, rng)[0]
-        for t in range(draws):
-            state, acceptance[:, t] = kernel.advance(state, -(-kernel.steps // 2), rng)
-            states[:, t] = state
+        state, _ = kernel.advance(np.tile(x, (_CHAINS, 1)), 2 * kernel.steps, rng)
+        for draw in range(draws):
+            state, acceptance[:, draw] = kernel.advance(state, math.ceil(kernel.steps / 2), rng)
+            states[:, draw] = state
+
     stats = {"acceptance": acceptance}
-    if target.likelihood.has_logp:
-        batches = batches_of(states.reshape(-1, len(x)), max(target.size**2 // 64, len(x) // 64))
-        factors = [np.add(*target.factors(batch)[:2]) for batch in batches]
-        stats["lp"] = np.concatenate(factors).reshape(acceptance.shape)
-    return states, {**stats, "distance": np.array([1 - target.likeness(x, s) for s in states])}
+    if kernel.target.likelihood.has_logp:
+        stats["lp"] = _log_density(kernel.target, flat).reshape(acceptance.shape)
+    stats["distance"] = np.array([1 - kernel.target.likeness(x, chain) for chain in states])
+    return states, stats
 
 
-def stored_names(null_model: NullModel) -> dict[str, str]:
-    """Each variable's name in ArviZ's groups, where the dimensions come first."""
-    own = [variable.name for variable in null_model.variables]
-    dims = {"chain", "draw", *(dim for variable in null_model.variables for dim in variable.dims)}
-    return {name: unused(name, [*dims, *own]) if name in dims else name for name in own}
-
-
-def data_group(
-    null_model: NullModel, values: dict[str, Array], leading: tuple[str, ...]
-) -> xr.Dataset:
-    arrays, coords, names = {}, {}, stored_names(null_model)
-    taken = [*names.values(), *(dim for variable in null_model.variables for dim in variable.dims)]
-    for variable in null_model.variables:
-        name, array = names[variable.name], values[variable.name]
-        dims = []
-        for axis, length in enumerate(variable.shape):
-            dim = variable.dims[axis] if len(variable.dims) == len(variable.shape) else None
-            labels = (
-                as_index(null_model.coords[dim]) if dim in null_model.coords else np.arange(length)
-            )
-            if variable.origin is not None and axis == 0:
-                rows = variable.origin[:: len(variable.origin) // length, 0]
-                labels = labels[rows] if dim in null_model.coords else rows
-                dim = dim if len(null_model.variables) == 1 else None
-            if dim is None or len(labels) != length or dim in dims:
-                dim = unused(f"{name}_dim_{axis}", taken)
-            dims.append(dim)
-            coords[dim] = ((dim,), labels if len(labels) == length else np.arange(length))
-        arrays[name] = ((*leading, *dims), array)
-        coords |= {
-            dim: ((dim,), np.arange(n)) for dim, n in zip(leading, array.shape, strict=False)
-        }
-    return xr.Dataset(arrays, coords)
+def _log_density(target: Target, states: Array) -> Array:
+    """The copies' log density, up to a constant, in batches that fit in memory."""
+    width = max(target.size**2, states.shape[1]) // _BATCH_FACTOR
+    parts = [np.add(*target.factors(batch)[:2]) for batch in batches_of(states, width)]
+    return np.concatenate(parts)
 
 
 class Chains:
-    """ArviZ's groups, built on first use."""
+    """ArviZ's groups, built on first use.
+
+    `statistic` is the statistic's name in them, and `names` gives each variable's.
+    """
 
     def __init__(self, build: Callable[[], Groups], statistic: str, names: dict[str, str]) -> None:
-        self._build, self.statistic, self.names = build, statistic, names
+        self._build = build
+        self.statistic = statistic
+        self.names = names
 
     @cached_property
     def idata(self) -> Any:
@@ -88,17 +78,20 @@ class Chains:
         return arviz_container(without_slashes(groups) if arviz_uses_trees() else groups)
 
     def summary(self, name: str) -> float:
-        """R-hat or the bulk ESS of the statistic."""
+        """ArviZ's "rhat" or "ess" of the statistic, or NaN if there is no chain that varies."""
         import arviz as az
 
-        groups = arviz_groups(self.idata)
-        if "posterior" not in groups or not np.ptp(groups["posterior"][self.statistic].values) > 0:
+        posterior = arviz_groups(self.idata).get("posterior")
+        if posterior is None or not np.ptp(posterior[self.statistic].values) > 0:
             return np.nan
-        return float(getattr(az, name)(groups["posterior"][[self.statistic]])[self.statistic])
+        diagnose = getattr(az, name)
+        return float(diagnose(posterior[[self.statistic]])[self.statistic])
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the groups, since the kernel and the user's statistic may not pickle."""
         return stored_chains, (arviz_groups(self.idata), self.statistic, self.names)
 
 
 def stored_chains(groups: Groups, statistic: str, names: dict[str, str] | None = None) -> Chains:
+    """Chains that have already been run. Pickles name this function."""
     return Chains(lambda: groups, statistic, names or {})

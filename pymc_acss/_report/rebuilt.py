@@ -15,8 +15,10 @@ class RebuiltCopies:
     """Indexing and iteration give the very copies of the test, made again from its seed."""
 
     def __init__(self, spokes: Spokes, variable: Observed) -> None:
-        self._spokes, self._variable = spokes, variable
-        self.shape, self.ndim = (len(spokes), *variable.shape), 1 + len(variable.shape)
+        self._spokes = spokes
+        self._variable = variable
+        self.shape = (len(spokes), *variable.shape)
+        self.ndim = len(self.shape)
         self.dtype = np.dtype(np.int64 if variable.discrete else np.float64)
 
     def __len__(self) -> int:
@@ -26,14 +28,14 @@ class RebuiltCopies:
         return (self[number] for number in range(len(self)))
 
     def __getitem__(self, key: Any) -> Array:
-        first, *rest = key if isinstance(key, tuple) else (key,)
-        if first is Ellipsis:
-            first, rest = slice(None), [Ellipsis, *rest]
-        numbers, part = np.arange(len(self))[first], np.empty(self.shape[1:])[tuple(rest)]
+        which, within = _split(key)
+        numbers = np.arange(len(self))[which]
+        part = np.empty(self.shape[1:])[within]  # for its shape
         limits.check_copies_size(numbers.size, part.size)
         found = np.empty((numbers.size, *part.shape), self.dtype)
         for place, number in enumerate(np.ravel(numbers)):
-            found[place] = self._variable.unpack(self._spokes[number : number + 1][0])[tuple(rest)]
+            flat = self._spokes[number : number + 1][0]
+            found[place] = self._variable.unpack(flat)[within]
         return found.reshape(numbers.shape + part.shape)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
@@ -41,3 +43,11 @@ class RebuiltCopies:
 
     def __repr__(self) -> str:
         return f"<copies of shape {self.shape}, made again from the seed when indexed>"
+
+
+def _split(key: Any) -> tuple[Any, tuple[Any, ...]]:
+    """An index as the part that picks copies, and the part that applies within each."""
+    parts = key if isinstance(key, tuple) else (key,)
+    if parts[0] is Ellipsis:
+        return slice(None), parts
+    return parts[0], parts[1:]

@@ -3,7 +3,6 @@
 import math
 import os
 from dataclasses import dataclass
-from html import escape
 from typing import Any
 
 import xarray as xr
@@ -12,45 +11,60 @@ from pymc_acss._anchors.anchor import Conflict
 from pymc_acss._anchors.estimate import Estimate
 from pymc_acss._base import Array, warn
 from pymc_acss._copies.diagnostics import Diagnostics, why_untested
-from pymc_acss._report.check import restored_check
-from pymc_acss._report.files import read_file
+from pymc_acss._report.labels import Groups
 from pymc_acss._report.stored import fields_of, restored, save
+from pymc_acss._report.tabled import Printed
 
-_FIELDS = ("pvalue", "statistic", "effect", "alternative", "method", "name")
-
-
-class Printed:
-    """One summary for `print`, the prompt and a notebook."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{escape(str(self))}</pre>"
+# The fields that a file's summary holds just as they are.
+_PLAIN_FIELDS = (
+    "pvalue",
+    "statistic",
+    "effect",
+    "alternative",
+    "method",
+    "name",
+    "adjusted_statistic",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AcssResult(Printed):
     """The result of `test`, and of the functions that return the same type.
 
-    Attributes:
-        pvalue: (1 + the number of copies at least as extreme as the data) / (copies + 1).
-        statistic: T on the data.
-        null_distribution: T on each copy.
-        copies: The copies in the form that T gets, with a leading axis. Past 4 GiB they
-            are not held, and indexing makes them again from the seed.
-        estimate: The estimate that they are conditioned on.
-        effect: T on the data, in standard deviations of the copies from their mean.
-        pvalue_interval: A 95% Monte Carlo interval for the p-value.
-        diagnostics: The kernel, and how far the copies moved.
-        alternative: Which values of T count as extreme.
-        method: "aCSS", "Posterior aCSS", or the name of a baseline.
-        null: The null hypothesis, in words.
-        name: The statistic's name.
-        warnings: The text of each warning that the test raised.
-        adjusted_statistic: With `adjust`, T on the data less what the score explains; else None.
-            `pvalue`, `pvalue_interval` and `effect` are then those of the adjusted values.
-        adjusted_null_distribution: The same on each copy.
+    Attributes
+    ----------
+    pvalue : float
+        (1 + the number of copies at least as extreme as the data) / (copies + 1).
+    statistic : float
+        T on the data.
+    null_distribution : ndarray
+        T on each copy.
+    copies : ndarray or dict of ndarray
+        The copies in the form that T gets, with a leading axis. Past 4 GiB they are not held, and
+        indexing makes them again from the seed.
+    estimate : Estimate
+        The estimate that they are conditioned on.
+    effect : float
+        T on the data, in standard deviations of the copies from their mean.
+    pvalue_interval : tuple of float
+        A 95% Monte Carlo interval for the p-value.
+    diagnostics : Diagnostics
+        The kernel, and how far the copies moved.
+    alternative : str
+        Which values of T count as extreme.
+    method : str
+        "aCSS", "Posterior aCSS", or the name of a baseline.
+    null : str
+        The null hypothesis, in words.
+    name : str
+        The statistic's name.
+    warnings : tuple of str
+        The text of each warning that the test raised.
+    adjusted_statistic : float or None
+        With `adjust`, T on the data less what the score explains. `pvalue`, `pvalue_interval` and
+        `effect` are then those of the adjusted values.
+    adjusted_null_distribution : ndarray or None
+        The same on each copy.
     """
 
     pvalue: float
@@ -87,76 +101,100 @@ class AcssResult(Printed):
         return self._conflict.parameter if self._conflict else None
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the statistic against its null distribution, and return the matplotlib axes."""
+        """Draw the statistic against its null distribution.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from pymc_acss._report.plots import plot_null
 
-        null, observed, name = self.null_distribution, self.statistic, self.name
-        if self.adjusted_null_distribution is not None and self.adjusted_statistic is not None:
-            null, observed = self.adjusted_null_distribution, self.adjusted_statistic
-            name += ", adjusted"
-        ax = plot_null(null, observed, name, self.pvalue, ax)
+        if self.adjusted_null_distribution is None or self.adjusted_statistic is None:
+            ax = plot_null(self.null_distribution, self.statistic, self.name, self.pvalue, ax)
+        else:
+            null = self.adjusted_null_distribution
+            ax = plot_null(null, self.adjusted_statistic, f"{self.name}, adjusted", self.pvalue, ax)
         if not self.tested:
             ax.set_title("not tested")
         return ax
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> str:
-        """Save the whole result for `load`, and return the path. ArviZ can read the file too."""
-        return _save(self, os.fspath(path))
+        """Save the whole result for `load`. ArviZ can read the file too.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write, in a folder that exists.
+
+        Returns
+        -------
+        str
+            The path.
+        """
+        count = len(self.null_distribution)
+        stored = self.idata.posterior_predictive.sizes["draw"]
+        if stored < count:
+            warn(
+                f"The copies are too large to hold, so the file has only the first {stored} of "
+                f"{count}. The same seed makes them again."
+            )
+        null = xr.Dataset({"null_distribution": ("draw", self.null_distribution)})
+        if self.adjusted_null_distribution is not None:
+            null["adjusted"] = ("draw", self.adjusted_null_distribution)
+        summary = fields_of(self, _PLAIN_FIELDS)
+        summary["kind"] = "test"
+        summary["pvalue_interval"] = self.pvalue_interval
+        summary["variables"] = list(self.copies) if isinstance(self.copies, dict) else None
+        return save(self, os.fspath(path), summary, {"acss_null": null}, version=1)
 
     def __str__(self) -> str:
-        low, high = self.pvalue_interval
-        effect = f"{self.effect:+.1f} standard deviations from the copies' mean"
-        effect += "" if self.adjusted_statistic is None else " after adjustment"
         lines = [
-            f"{self.method} test: p = {self.pvalue:.3g} "
-            f"({self.alternative}; Monte Carlo interval {low:.2g} to {high:.2g})",
+            f"{self.method} test: {self._outcome()}",
             f"  Null:      {self.null}",
-            f"  Statistic: {self.name} = {self.statistic:.4g}, "
-            + ("and infinite on every copy" if math.isnan(self.effect) else effect),
+            f"  Statistic: {self._statistic_in_words()}",
             f"  Copies:    {self.diagnostics._describe(len(self.null_distribution))}",
         ]
+        lines += [f"  Warning:   {message}" for message in self.warnings]
+        return "\n".join(lines)
+
+    def _outcome(self) -> str:
+        reason = why_untested(self.estimate, self.diagnostics)
+        if reason is not None:
+            return f"not tested ({reason}, so no test was run)"
+        low, high = self.pvalue_interval
+        interval = f"Monte Carlo interval {low:.2g} to {high:.2g}"
+        outcome = f"p = {self.pvalue:.3g} ({self.alternative}; {interval})"
         if self._conflict:
-            lines[0] += f"; {self._conflict.in_words}"
-        if reason := why_untested(self.estimate, self.diagnostics):
-            lines[0] = f"{self.method} test: not tested ({reason}, so no test was run)"
-            lines[2] = f"  Statistic: {self.name} = {self.statistic:.4g}"
-        return "\n".join(lines + [f"  Warning:   {message}" for message in self.warnings])
+            outcome += f"; {self._conflict.in_words}"
+        return outcome
+
+    def _statistic_in_words(self) -> str:
+        value = f"{self.name} = {self.statistic:.4g}"
+        if not self.tested:
+            return value
+        if math.isnan(self.effect):
+            return f"{value}, and infinite on every copy"
+        words = f"{value}, {self.effect:+.1f} standard deviations from the copies' mean"
+        if self.adjusted_statistic is not None:
+            words += " after adjustment"
+        return words
 
 
-def _save(result: AcssResult, path: str) -> str:
-    null = xr.Dataset({"null_distribution": ("draw", result.null_distribution)})
-    if result.adjusted_null_distribution is not None:
-        null["adjusted"] = ("draw", result.adjusted_null_distribution)
-    named = isinstance(result.copies, dict)
-    stored = result.idata.posterior_predictive.sizes["draw"]
-    if stored < (count := len(result.null_distribution)):
-        warn(
-            f"The copies are too large to hold, so the file has only the first {stored} of "
-            f"{count}. The same seed makes them again."
-        )
-    summary = fields_of(result, (*_FIELDS, "pvalue_interval", "adjusted_statistic"))
-    summary["variables"] = list(result.copies) if named else None
-    return save(result, path, summary, {"acss_null": null}, version=1)
-
-
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read the `AcssResult` or the `CheckResult` that `to_netcdf` wrote.
-
-    Raises:
-        ValueError: The file is damaged, is not a result, or is from a newer release.
-    """
-    summary, groups = read_file(os.fspath(path))
-    if summary.get("kind") == "check":
-        return restored_check(summary, groups)
-    null, drawn = groups.pop("acss_null"), groups["posterior_predictive"]
-    names = summary.get("group_names") or {name: name for name in summary["variables"] or drawn}
-    copies = {name: drawn[stored].values[0] for name, stored in names.items()}
+def restored_test(summary: dict[str, Any], groups: Groups) -> AcssResult:
+    """The result that `to_netcdf` saved."""
+    null = groups.pop("acss_null")
+    drawn = groups["posterior_predictive"]
+    copies = {name: drawn[stored].values[0] for name, stored in summary["group_names"].items()}
     return AcssResult(
-        **{name: summary[name] for name in _FIELDS},
+        **{name: summary[name] for name in _PLAIN_FIELDS},
         null_distribution=null["null_distribution"].values,
         copies=copies if summary["variables"] else next(iter(copies.values())),
         pvalue_interval=tuple(summary["pvalue_interval"]),
-        adjusted_statistic=summary.get("adjusted_statistic"),
         adjusted_null_distribution=null["adjusted"].values if "adjusted" in null else None,
-        **restored({**summary, "group_names": names}, groups),
+        **restored(summary, groups),
     )

@@ -6,7 +6,8 @@ from typing import Any
 import xarray as xr
 
 from pymc_acss._anchors.anchor import Conflict
-from pymc_acss._anchors.estimate import Estimate
+from pymc_acss._anchors.estimate import Estimate, Failure
+from pymc_acss._base import Array
 from pymc_acss._compat import arviz_groups
 from pymc_acss._copies.diagnostics import Diagnostics
 from pymc_acss._report.chains import stored_chains
@@ -22,35 +23,44 @@ def fields_of(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def save(result: Any, path: str, summary: dict[str, Any], groups: Groups, version: int) -> str:
-    """`summary` and `groups` hold what is the result's own."""
-    point, chains = result.estimate.point, result.diagnostics._chains
-    values = {
-        f"p{i}": ([f"p{i}_dim_{k}" for k in range(value.ndim)], value)
-        for i, value in enumerate(point.values())
-    }
+    """Write a result, and return the path. `summary` and `groups` hold what is its own."""
+    estimate = result.estimate
+    chains = result.diagnostics._chains
     shared = {
-        **fields_of(result, ("null", "warnings")),
-        "estimate": fields_of(result.estimate, _ESTIMATE),
-        "note": result.estimate._note,
+        "null": result.null,
+        "warnings": result.warnings,
+        "estimate": fields_of(estimate, _ESTIMATE),
+        "note": estimate._note,
+        "failure": asdict(estimate._failure) if estimate._failure else None,
         "diagnostics": fields_of(result.diagnostics, _DIAGNOSTICS),
-        "parameters": list(point),
+        "parameters": list(estimate.point),
         "chain_statistic": chains.statistic,
         "group_names": chains.names,
-        "conflict": result._conflict and asdict(result._conflict),
+        "conflict": asdict(result._conflict) if result._conflict else None,
     }
-    groups = {**arviz_groups(result.idata), **groups, "acss_estimate": xr.Dataset(values)}
+    groups = {**arviz_groups(result.idata), **groups, "acss_estimate": _numbered(estimate.point)}
     return write_file(path, summary | shared, groups, version)
 
 
+def _numbered(point: dict[str, Array]) -> xr.Dataset:
+    """Parameters go by number, since netCDF cannot hold every name."""
+    arrays = {}
+    for number, value in enumerate(point.values()):
+        dims = [f"p{number}_dim_{axis}" for axis in range(value.ndim)]
+        arrays[f"p{number}"] = (dims, value)
+    return xr.Dataset(arrays)
+
+
 def restored(summary: dict[str, Any], groups: Groups) -> dict[str, Any]:
-    """`groups` must have lost those that are the result's own."""
-    values = groups.pop("acss_estimate")
-    point = {name: values[f"p{i}"].values for i, name in enumerate(summary["parameters"])}
-    chains = stored_chains(groups, summary["chain_statistic"], summary.get("group_names"))
+    """The shared fields, as arguments for a result. `groups` must have lost the result's own."""
+    numbered = groups.pop("acss_estimate")
+    point = {name: numbered[f"p{i}"].values for i, name in enumerate(summary["parameters"])}
+    failure = Failure(**summary["failure"]) if summary["failure"] else None
+    chains = stored_chains(groups, summary["chain_statistic"], summary["group_names"])
     return {
-        "estimate": Estimate(point, **summary["estimate"], _note=summary.get("note")),
+        "estimate": Estimate(point, **summary["estimate"], _note=summary["note"], _failure=failure),
         "diagnostics": Diagnostics(**summary["diagnostics"], _chains=chains),
         "null": summary["null"],
         "warnings": tuple(summary["warnings"]),
-        "_conflict": Conflict(**summary["conflict"]) if summary.get("conflict") else None,
+        "_conflict": Conflict(**summary["conflict"]) if summary["conflict"] else None,
     }

@@ -1,19 +1,36 @@
-"""A headline, a table and notes, in a terminal and in a notebook."""
+"""How results show themselves, in a terminal and in a notebook."""
 
 import textwrap
 from html import escape
 
 import pandas as pd
 
+# Points are wrapped to about the width of a check's table.
+_WIDTH = 100
+
 
 def _brief(value: float) -> str:
     return f"{value:.3g}"
 
 
+class Printed:
+    """A result whose `__str__` serves for `print`, the prompt and a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(str(self))}</pre>"
+
+
 class Tabled:
-    """The HTML inherits its colours, so it follows a notebook's light or dark theme."""
+    """A result that shows a headline, a table and notes.
+
+    The HTML inherits its colours, so it follows a notebook's light or dark theme.
+    """
 
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
+        """The headline, the table, and the notes below it."""
         raise NotImplementedError
 
     def _opening(self) -> list[str]:
@@ -22,17 +39,21 @@ class Tabled:
 
     def __repr__(self) -> str:
         headline, table, notes = self._parts()
-        points = [
-            textwrap.fill(p, 100, initial_indent="- ", subsequent_indent="  ")
-            for p in self._opening()
-        ]
-        body = table.to_string(float_format=_brief, na_rep="-")
-        return "\n".join([headline, *points, *[""] * bool(points), body, *notes])
+        points = self._opening()
+        lines = [headline]
+        for point in points:
+            lines.append(textwrap.fill(point, _WIDTH, initial_indent="- ", subsequent_indent="  "))
+        if points:
+            lines.append("")
+        lines.append(table.to_string(float_format=_brief, na_rep="-"))
+        return "\n".join(lines + notes)
 
     def _repr_html_(self) -> str:
         headline, table, notes = self._parts()
+        parts = [f"<p><b>{escape(headline)}</b></p>"]
         points = "".join(f"<li>{escape(point)}</li>" for point in self._opening())
-        parts = [f"<p><b>{escape(headline)}</b></p>", f"<ul>{points}</ul>" * bool(points)]
+        if points:
+            parts.append(f"<ul>{points}</ul>")
         body = table.to_html(float_format=_brief, na_rep="-", escape=True, border=0)
         parts.append(body.replace("<table", '<table style="color: inherit"', 1))
         parts += [f"<p>{escape(note)}</p>" for note in notes]
