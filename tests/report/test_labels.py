@@ -13,8 +13,6 @@ import xarray as xr
 import pymc_acss as pm_acss
 from tests.helpers import run
 
-pytestmark = pytest.mark.quick
-
 Y = np.array([0.3, -1.2, 0.8])
 LABELS = {
     "old dates": np.array(["1500-01-01", "1066-10-14", "2500-01-01"], "datetime64[D]"),

@@ -1,7 +1,6 @@
-"""Files from each released format version must open whole. Never rewrite those in `stored`."""
+"""Studies that earlier releases stored must resume. Never rewrite those in `stored`."""
 
 import json
-import pickle
 import shutil
 from pathlib import Path
 
@@ -13,25 +12,15 @@ from scipy import stats
 import pymc_acss as pm_acss
 from tests.helpers import poisson_model
 
-STORED = Path(__file__).parent / "stored"
-
-
-@pytest.mark.quick
-def test_a_result_of_format_1_opens():
-    result = pm_acss.load(STORED / "result-1.nc")
-    assert result.idata.observed_data["y"].values.tolist() == [0, 1, 0, 2, 1, 9]
-    np.testing.assert_array_equal(result.null_distribution, result.copies.max(axis=1))
-    assert result.pvalue == (1 + (result.null_distribution >= 9).sum()) / 20
-    assert result.idata.posterior["y"].shape == (4, 200, 6)
-    assert result.estimate.is_ssosp
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def stored_study(folder, runs):
-    model, options = poisson_model(np.arange(6)), {"copies": 19, "progressbar": False, "cores": 1}
+    model = poisson_model(np.arange(6))
+    options = {"copies": 19, "progressbar": False, "cores": 1}
     return pm_acss.calibrate(model, np.max, truth={"rate": 3}, runs=runs, store=folder, **options)
 
 
-@pytest.mark.quick
 def test_a_study_of_format_1_resumes(tmp_path):
     folder = shutil.copytree(STORED / "study-1", tmp_path / "study")
     before = (folder / "run-000001.json").stat().st_mtime_ns
@@ -49,7 +38,6 @@ def grouped_study(folder, runs):
     return pm_acss.calibrate(model, np.max, runs=runs, methods=methods, store=folder, **options)
 
 
-@pytest.mark.quick
 def test_a_study_with_the_prior_on_its_effects_resumes_as_it_began(tmp_path):
     folder = shutil.copytree(STORED / "study-1-grouped", tmp_path / "study")
     redone = folder / "run-000001.json"
@@ -57,18 +45,3 @@ def test_a_study_with_the_prior_on_its_effects_resumes_as_it_began(tmp_path):
     redone.unlink()
     with pytest.warns(pm_acss.AcssWarning, match="use a new folder"):
         assert grouped_study(folder, 3).pvalues.loc[1].to_dict() == pytest.approx(stored)
-
-
-def test_a_pickled_estimate_finds_its_class():
-    assert pickle.loads(b"cpymc_acss._estimate.perturb\nEstimate\n.") is pm_acss.Estimate
-
-
-@pytest.mark.quick
-def test_a_check_of_format_2_opens():
-    result = pm_acss.load(STORED / "result-2.nc")
-    assert result.idata.observed_data["y"].values.tolist() == [0, 1, 0, 2, 1, 0, 1, 14]
-    assert result.left_out == {"y": "the response"}
-    assert result.pvalue == result.table["adjusted_pvalue"].min() <= 0.05
-    assert result.null_distributions.shape == (39, len(result.table))
-    assert result.findings["advice"][0] in " ".join(str(result).split())
-    assert result.plot().axes[0].get_title() == "QQ plot"

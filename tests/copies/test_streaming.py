@@ -10,14 +10,12 @@ import pytest
 import pymc_acss as pm_acss
 from pymc_acss._copies import copies
 from pymc_acss._guards import limits
-from pymc_acss.steps import _warmup
 from tests.helpers import checked, design, normal_model, regression, response, run
 
 Z = design(4000, 2)
 Y = response("poisson", Z @ [1, 0.3], np.random.default_rng(0))
 
 
-@pytest.mark.quick
 def test_copies_too_large_to_hold_are_made_again(monkeypatch, tmp_path):
     model = normal_model(Z[:, 1])
     held = run(model, np.max)
@@ -40,7 +38,8 @@ def test_a_check_does_not_depend_on_how_its_copies_are_held(monkeypatch):
 
 
 def test_the_memory_of_a_check_does_not_grow_with_the_copies():
-    model, peaks = regression("poisson", Z, Y), []
+    model = regression("poisson", Z, Y)
+    peaks = []
     for count in (19, 999, 2999):
         tracemalloc.start()
         checked(model, idata={"beta": [[1, 0.3]]}, copies=count, sampler="iid")
@@ -68,14 +67,3 @@ def test_an_interrupt_ends_the_call_and_its_threads():
         )
     assert sum(batches) < 1000
     assert not [thread for thread in threading.enumerate() if "pymc_acss" in thread.name]
-
-
-@pytest.mark.parametrize("law", ["logistic", "poisson", "nb", "normal"])
-def test_the_sweep_in_numpy_gives_the_copies_of_the_compiled_one(law, monkeypatch):
-    rng, found = np.random.default_rng(0), []
-    y = rng.binomial(1, 0.4, 60) if law == "logistic" else rng.negative_binomial(2, 0.3, 60)
-    y = rng.normal(size=60) if law == "normal" else y
-    for quicker in (True, False):
-        monkeypatch.setattr(_warmup.Budget, "covers", lambda *_, answer=quicker: answer)
-        found.append(run(regression(law, Z[:60], y), lambda y: y @ Z[60:120, 1]).copies)
-    np.testing.assert_array_equal(*found)

@@ -1,3 +1,5 @@
+"""One test's result: what it shows, its chains, and its file."""
+
 import pickle
 
 import arviz as az
@@ -9,8 +11,6 @@ import pytest
 
 import pymc_acss as pm_acss
 from tests.helpers import first, normal_model, run
-
-pytestmark = pytest.mark.quick
 
 Y = np.random.default_rng(0).normal(size=30)
 
@@ -112,3 +112,12 @@ def test_a_bad_file_says_what_it_is(saved, change, message):
     change(saved)
     with pytest.raises(ValueError, match=message):
         pm_acss.load(saved)
+
+
+def test_the_reason_for_no_test_comes_back_as_data(tmp_path):
+    with pytest.warns(pm_acss.AcssWarning):
+        result = run(normal_model(np.ones(10)), first)
+    assert result.estimate._failure.problem
+    loaded = pm_acss.load(result.to_netcdf(tmp_path / "none.nc"))
+    for again in (loaded, pickle.loads(pickle.dumps(result))):
+        assert again.estimate._failure == result.estimate._failure
