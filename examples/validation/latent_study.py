@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_acss as pm_acss
 from examples.reporting import Table, arguments
-from examples.validation.mixed_models import Mixed, Walk, peers
+from examples.validation.mixed_models import HAS_LOO_PIT, Mixed, Walk, peers
 
 QUIET = {"progressbar": False, "cores": 1}
 FAULTS = {
@@ -33,7 +33,8 @@ def layered():
 
 
 def exactness(given):
-    names, runs = list(layered().MODELS)[: 1 if given.quick else None], given.runs or 100
+    names = list(layered().MODELS)[: 1 if given.quick else None]
+    runs = given.runs or 100
     job = quietly(lambda name: layered().from_the_prior(name, 3 if given.quick else runs, 5))
     table = Table("Structure", "At 0.05", "At 0.20", "Mean p", "Uniformity")
     for name, p in zip(names, given.run(map(job, names)), strict=True):
@@ -42,7 +43,9 @@ def exactness(given):
 
 
 def level_of(case, runs):
-    model, rng, rows = case.model(), np.random.default_rng(1), []
+    model = case.model()
+    rng = np.random.default_rng(1)
+    rows = []
     for _ in range(runs):
         y = case.data(rng)
         options = {"idata": case.draw(y, rng), "copies": 99, "random_seed": rng, **QUIET}
@@ -52,11 +55,18 @@ def level_of(case, runs):
 
 
 def level(given):
-    settings = {"40 groups of 4": (40, 0.7), "8 groups": (8, 0.7), "τ = 0": (40, 0)}
+    settings = {
+        "40 groups of 4": (40, 0.7),
+        "8 groups": (8, 0.7),
+        "τ = 0": (40, 0),
+        "τ = 10": (40, 10),
+    }
+    if given.quick:  # the others run the same code
+        settings = {"8 groups": settings["8 groups"]}
     cases = {
         f"{law}, {name}": Mixed(law, groups, tau)
         for law in ("normal", "Poisson")
-        for name, (groups, tau) in (settings | {"τ = 10": (40, 10)}).items()
+        for name, (groups, tau) in settings.items()
     }
     cases |= {f"{law} walk": Walk(law) for law in ("binomial", "Poisson")}
     runs = 2 if given.quick else given.runs or 500
@@ -67,8 +77,11 @@ def level(given):
 
 
 def power_of(law, fault, runs):
-    case, rng, rows = Mixed(law), np.random.default_rng(2), []
-    model, w = case.model(), case.covariate
+    case = Mixed(law)
+    rng = np.random.default_rng(2)
+    rows = []
+    model = case.model()
+    w = case.covariate
 
     def of_modes(sample):
         return case.statistic(fault, sample.modes["z"])
@@ -87,16 +100,24 @@ def power_of(law, fault, runs):
 
 def power(given):
     cases = [(law, fault) for law in ("normal", "Poisson") for fault in FAULTS]
-    cases, runs = (cases[-1:], 2) if given.quick else (cases, given.runs or 200)
-    ours = "`test`", "Oracle", "Its row in `check`", "`check`"
-    table = Table("Model", "Fault", *ours, "Posterior predictive", "Mixed predictive", "LOO-PIT")
+    runs = given.runs or 200
+    if given.quick:
+        cases = cases[-1:]
+        runs = 2
+    methods = ["`test`", "Oracle", "Its row in `check`", "`check`"]
+    methods += ["Posterior predictive", "Mixed predictive"]
+    if HAS_LOO_PIT:
+        methods.append("LOO-PIT")
+    table = Table("Model", "Fault", *methods)
     jobs = (quietly(power_of)(*case, runs) for case in cases)
     for case, rates in zip(cases, given.run(jobs), strict=True):
         table.add(*case, *rates)
 
 
 def cost_of(law, fault, runs):
-    case, rng, rows = Mixed(law), np.random.default_rng(3), []
+    case = Mixed(law)
+    rng = np.random.default_rng(3)
+    rows = []
     model = case.model()
     for _ in range(runs):
         y = case.data(rng, fault)
@@ -112,7 +133,10 @@ def cost(given):
         ("normal", "heavy tails"),
         ("normal", "a curve"),
     ]
-    cases, runs = (cases[:1], 2) if given.quick else (cases, given.runs or 150)
+    runs = given.runs or 150
+    if given.quick:
+        cases = cases[:1]
+        runs = 2
     table = Table("Model", "Fault in the rows", "`redraw=[]`", "Both levels")
     jobs = (quietly(cost_of)(*case, runs) for case in cases)
     for case, rates in zip(cases, given.run(jobs), strict=True):

@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass
 
+import arviz as az
 import numpy as np
 import pymc as pm
 from scipy import special, stats
 
 from examples.validation.posteriors import chain_end
 
-ROWS, MU = 4, 1.0
+ROWS = 4  # in each group
+MU = 1.0
+# The test of uniformity behind LOO-PIT came with ArviZ 1, which PyMC 5 does not use.
+HAS_LOO_PIT = int(az.__version__.split(".")[0]) >= 1
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,8 @@ class Mixed:
     def model(self):
         with pm.Model() as model:
             effects = pm.HalfNormal("tau") * pm.Normal("z", shape=self.groups)
-            eta, ones = pm.Normal("mu", 0, 5) + effects[self.group], np.ones(len(self.group))
+            eta = pm.Normal("mu", 0, 5) + effects[self.group]
+            ones = np.ones(len(self.group))
             if self.law == "normal":
                 eta += pm.Normal("slope", 0, 5) * self.x
                 pm.Normal("y", eta, pm.HalfNormal("sigma"), observed=ones)
@@ -49,7 +54,8 @@ class Mixed:
         return rng.normal(eta, sigma) if self.law == "normal" else rng.poisson(np.exp(eta))
 
     def data(self, rng, fault=None):
-        z, n = rng.normal(size=self.groups), len(self.group)
+        z = rng.normal(size=self.groups)
+        n = len(self.group)
         if fault == "skewed effects":
             z = rng.exponential(size=self.groups) - 1
         elif fault == "an outlying group":
@@ -57,7 +63,8 @@ class Mixed:
         elif fault == "an omitted covariate":
             z = 0.5 * self.covariate + np.sqrt(0.75) * z
         # No effect may give a count past 2**53, which a float cannot hold.
-        y = self.rows(levels := np.minimum(MU + self.tau * z, 36), rng)
+        levels = np.minimum(MU + self.tau * z, 36)
+        y = self.rows(levels, rng)
         eta = levels[self.group]
         if fault == "overdispersion":
             return rng.poisson(np.exp(eta) * rng.gamma(8, 1 / 8, n))
@@ -74,9 +81,8 @@ class Mixed:
         levels = np.log((totals + 0.5) / ROWS)
         for _ in range(8):
             mean = ROWS * np.exp(levels)
-            levels = levels + ((totals - mean - (levels - mu) / tau**2) / (mean + tau**-2)).clip(
-                -9, 2
-            )
+            step = (totals - mean - (levels - mu) / tau**2) / (mean + tau**-2)
+            levels = levels + step.clip(-9, 2)
         return levels
 
     def statistic(self, fault, effects):
@@ -87,8 +93,13 @@ class Mixed:
 
     def chain(self, y, rng, draws, burn=120):
         """Gibbs, with τ moved in centred and in non-centred form by turns."""
-        totals, count, x = y.reshape(-1, ROWS).sum(axis=1), self.groups, self.x
-        normal, sigma, slope, kept = self.law == "normal", 1.0, 0.0, []
+        totals = y.reshape(-1, ROWS).sum(axis=1)
+        count = self.groups
+        x = self.x
+        normal = self.law == "normal"
+        sigma = 1.0
+        slope = 0.0
+        kept = []
 
         def change(new, a):
             """In each group's log-likelihood, in a form that keeps its digits for huge counts."""
@@ -96,15 +107,18 @@ class Mixed:
                 return (new - a) * (totals - ROWS * (new + a) / 2) / sigma**2
             return totals * (new - a) - ROWS * np.exp(a) * np.expm1(new - a)
 
+        def log_density(scale, squares, terms):
+            return -(terms - 1) * np.log(scale) - (squares / scale**2 + scale**2) / 2
+
         def moved(scale, squares, terms):
             new = scale * np.exp(1.5 * rng.normal() / np.sqrt(terms))
-            old_p, new_p = (
-                -(terms - 1) * np.log(s) - (squares / s**2 + s**2) / 2 for s in (scale, new)
-            )
-            return new if new_p - old_p > -rng.exponential() else scale
+            gain = log_density(new, squares, terms) - log_density(scale, squares, terms)
+            return new if gain > -rng.exponential() else scale
 
         rough = totals / ROWS if normal else np.log((totals + 0.5) / ROWS)
-        a, mu, tau = rough, rough.mean(), rough.std()
+        a = rough
+        mu = rough.mean()
+        tau = rough.std()
         for _ in range(burn + draws):
             if normal:
                 precision = ROWS / sigma**2 + tau**-2
@@ -123,45 +137,61 @@ class Mixed:
             new = new_mu + new_tau * (a - mu) / tau
             gain = change(new, a).sum() - (new_tau**2 - tau**2 + (new_mu**2 - mu**2) / 25) / 2
             if new_tau > 0 and gain > -rng.exponential():
-                a, mu, tau = new, new_mu, new_tau
-            kept.append((mu, tau, (a - mu) / tau, sigma, slope))
-        columns = map(np.array, zip(*kept[burn:], strict=True))
-        return dict(
-            zip(("mu", "tau", "z", "sigma", "slope")[: 5 if normal else 3], columns, strict=False)
-        )
+                a = new
+                mu = new_mu
+                tau = new_tau
+            kept.append({"mu": mu, "tau": tau, "z": (a - mu) / tau, "sigma": sigma, "slope": slope})
+        names = ["mu", "tau", "z", "sigma", "slope"] if normal else ["mu", "tau", "z"]
+        return {name: np.array([draw[name] for draw in kept[burn:]]) for name in names}
 
     def draw(self, y, rng):
         return self.chain(y, rng, 1, 200)
 
 
 def peers(case, fault, y, rng, draws=400):
-    """P-values: the oracle's, the posterior and the mixed predictive one, and LOO-PIT's."""
-    import arviz as az
+    """P-values: the oracle's, the posterior and the mixed predictive one, and LOO-PIT's.
+
+    The last is left out unless `HAS_LOO_PIT`.
+    """
+    chain = case.chain(y, rng, draws)
+    mu = chain["mu"][:, None]
+    tau = chain["tau"][:, None]
+    sigma = chain.get("sigma", np.zeros(draws))[:, None]
+    slope = chain.get("slope", np.zeros(draws))[:, None]
+    fitted = mu + tau * chain["z"]
+    new = rng.normal(size=chain["z"].shape)
+
+    oracle = case.rows(MU + case.tau * new, rng)
+    posterior = case.rows(fitted, rng, sigma) + slope * case.x
+    mixed = case.rows(mu + tau * new, rng, sigma) + slope * case.x
+    seen = case.statistic(fault, case.modes(y))
+    pvalues = [
+        (1 + np.sum(case.statistic(fault, case.modes(replicas)) >= seen)) / (draws + 1)
+        for replicas in (oracle, posterior, mixed)
+    ]
+    if not HAS_LOO_PIT:
+        return pvalues
+
+    eta = fitted[:, case.group] + slope * case.x
+    if case.law == "normal":
+        logp = stats.norm.logpdf(y, eta, sigma)
+    else:
+        logp = stats.poisson.logpmf(y, np.exp(eta))
+    return [*pvalues, loo_pit_pvalue(y, chain["mu"], posterior, logp)]
+
+
+def loo_pit_pvalue(y, mu, replicas, logp):
+    """`mu` has a value for each draw, and `replicas` and `logp` have the shape (draws, rows)."""
     from arviz_stats.base import array_stats
 
-    chain = case.chain(y, rng, draws)
-    mu, tau, sigma, slope = (
-        chain.get(name, np.zeros(draws))[:, None] for name in ("mu", "tau", "sigma", "slope")
-    )
-    fitted, new = mu + tau * chain["z"], rng.normal(size=chain["z"].shape)
-    replicas = [
-        case.rows(MU + case.tau * new, rng),
-        case.rows(fitted, rng, sigma) + slope * case.x,
-        case.rows(mu + tau * new, rng, sigma) + slope * case.x,
-    ]
-    seen = case.statistic(fault, case.modes(y))
-    found = [
-        (1 + np.sum(case.statistic(fault, case.modes(r)) >= seen)) / (draws + 1) for r in replicas
-    ]
-    eta = fitted[:, case.group] + slope * case.x
-    normal = case.law == "normal"
-    logp = stats.norm.logpdf(y, eta, sigma) if normal else stats.poisson.logpmf(y, np.exp(eta))
-    groups = {"posterior": mu[:, 0], "posterior_predictive": replicas[1], "log_likelihood": logp}
-    idata = az.from_dict(
-        {k: {"mu" if k == "posterior" else "y": v[None]} for k, v in groups.items()}
-        | {"observed_data": {"y": y.astype(float)}}
-    )
-    return [*found, float(array_stats.uniformity_test(az.loo_pit(idata)["y"].values)[0])]
+    groups = {
+        "posterior": {"mu": mu[None]},
+        "posterior_predictive": {"y": replicas[None]},
+        "log_likelihood": {"y": logp[None]},
+        "observed_data": {"y": y.astype(float)},
+    }
+    pit = az.loo_pit(az.from_dict(groups))["y"].values
+    return float(array_stats.uniformity_test(pit)[0])
 
 
 @dataclass(frozen=True)
@@ -196,10 +226,13 @@ class Walk:
 
     def draw(self, y, rng, proposals=300):
         """An independence chain. Its proposal is Laplace's approximation on a grid of steps."""
-        logs, differences = np.linspace(-5, 0, 26), np.diff(np.eye(self.n), axis=0)
+        logs = np.linspace(-5, 0, 26)
+        differences = np.diff(np.eye(self.n), axis=0)
         priors = differences.T @ differences * np.exp(-2 * logs)[:, None, None]
         priors[:, 0, 0] += 1e-4
-        start = np.log(y + 0.5) - (self.law == "binomial") * np.log(np.abs(self.trials - y) + 0.5)
+        start = np.log(y + 0.5)
+        if self.law == "binomial":
+            start -= np.log(self.trials - y + 0.5)
         modes = np.tile(start, (len(logs), 1))
         for _ in range(6):
             _, mean, variance = self._cumulant(modes)
@@ -216,10 +249,8 @@ class Walk:
         roots = np.linalg.cholesky(hessians)
         volume = np.log(np.einsum("gii->gi", roots)).sum(axis=1)
         chances = special.softmax(logp(modes, logs) - volume)
-        cells, noise = (
-            rng.choice(len(logs), proposals, p=chances),
-            rng.normal(size=(proposals, self.n)),
-        )
+        cells = rng.choice(len(logs), proposals, p=chances)
+        noise = rng.normal(size=(proposals, self.n))
         walks = modes[cells] + np.einsum("pi,pij->pj", noise, np.linalg.inv(roots)[cells])
         steps = logs[cells] + rng.uniform(-0.1, 0.1, proposals)
         weights = logp(walks, steps) - np.log(chances[cells]) - volume[cells]
