@@ -28,7 +28,8 @@ def T(x):
 
 
 def score_test(x):
-    means, variances = x.reshape(2, N).mean(axis=1), x.reshape(2, N).var(axis=1)
+    means = x.reshape(2, N).mean(axis=1)
+    variances = x.reshape(2, N).var(axis=1)
     mu = x.mean()
     for _ in range(50):
         fitted = variances + (means - mu) ** 2

@@ -1,12 +1,16 @@
 """The paper's Example 1: is a binary X independent of Y given Z, with a model of X | Z alone?"""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 from scipy import special
 
 import pymc_acss as pm_acss
 
-N, D, SLICES = 100, 5, 5
+N = 100
+D = 5
+SLICES = 5
 TRUTH = {"beta": np.full(D, 0.2)}
 
 
@@ -42,7 +46,8 @@ def leading_direction(member, Z):
 def angle(x, Y, Z):
     """The angle between the directions along which Y varies for X = 0 and for X = 1."""
     order = np.argsort(Y)
-    x, Z = x[:, order].astype(float), Z[order]
+    x = x[:, order].astype(float)
+    Z = Z[order]
     cosine = (leading_direction(x, Z) * leading_direction(1 - x, Z)).sum(axis=1)
     return np.arccos(np.minimum(np.abs(cosine), 1))
 
@@ -53,12 +58,5 @@ def T(data):
 
 if __name__ == "__main__":
     data = generate(np.random.default_rng(1), signal=1.0)
-    print(
-        pm_acss.test(
-            build(data),
-            None,
-            lambda x: angle(x, data["Y"], data["Z"]),
-            vectorized=True,
-            random_seed=1,
-        )
-    )
+    statistic = partial(angle, Y=data["Y"], Z=data["Z"])
+    print(pm_acss.test(build(data), None, statistic, vectorized=True, random_seed=1))

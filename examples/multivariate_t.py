@@ -6,7 +6,8 @@ from scipy import special, stats
 
 import pymc_acss as pm_acss
 
-N, NU = 100, 2
+N = 100
+NU = 2
 TRUTH = {"precision": np.array([1.0, -0.5, 2.0])}
 SYMMETRIC = np.array([[0, 1], [1, 2]])
 
@@ -28,12 +29,10 @@ def T(x):
     products = np.stack([x[..., 0] ** 2, x[..., 0] * x[..., 1], x[..., 1] ** 2], axis=1)
     weights = np.ones(x.shape[:2])
     for _ in range(30):
-        a, b, c = (products @ weights[..., None] / weights.sum(axis=1)[:, None, None]).swapaxes(
-            0, 1
-        )
-        squares = (c * products[:, 0] - 2 * b * products[:, 1] + a * products[:, 2]) / (
-            a * c - b * b
-        )
+        scale = products @ weights[..., None] / weights.sum(axis=1)[:, None, None]
+        a, b, c = scale.swapaxes(0, 1)
+        determinant = a * c - b * b
+        squares = (c * products[:, 0] - 2 * b * products[:, 1] + a * products[:, 2]) / determinant
         weights = (NU + 2) / (NU + squares)
     score = (weights * squares / NU - np.log1p(squares / NU)).sum(axis=1) / 2
     trigamma = special.polygamma(1, [NU / 2, NU / 2 + 1])

@@ -19,7 +19,8 @@ with pm.Model() as poisson:
     pm.Poisson("days", pm.math.exp(Z @ beta), observed=quine["Days"])
 
 with pm.Model() as negative_binomial:
-    beta, alpha = pm.Normal("beta", 0, 10, shape=Z.shape[1]), pm.HalfNormal("alpha", 5)
+    beta = pm.Normal("beta", 0, 10, shape=Z.shape[1])
+    alpha = pm.HalfNormal("alpha", 5)
     pm.NegativeBinomial("days", mu=pm.math.exp(Z @ beta), alpha=alpha, observed=quine["Days"])
 
 print(pm_acss.test(poisson, quine["Days"], max, random_seed=1))

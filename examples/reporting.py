@@ -16,7 +16,8 @@ def arguments(description, *parts):
     parser.add_argument("--runs", type=int, help="data sets for each rate, where it can be set")
     parser.add_argument("--out", type=Path, default=Path("studies"), help="folder for results")
     given = parser.parse_args()
-    if unknown := set(given.only) - set(parts):
+    unknown = set(given.only) - set(parts)
+    if unknown:
         parser.error(f"no part is called {', '.join(unknown)}")
     given.only = given.only or list(parts)
     given.cores = 1 if given.quick else -1

@@ -30,10 +30,12 @@ def T(x):
     """Minus the normalised cut between the two clusters that spectral clustering finds."""
     # Neighbours differ in colour, so the black-by-white block holds the whole kernel matrix.
     kernel = np.exp(-np.abs(x[BLACK, None] - x[~BLACK])) * NEIGHBOURS
-    black, white = kernel.sum(axis=1), kernel.sum(axis=0)
+    black = kernel.sum(axis=1)
+    white = kernel.sum(axis=0)
     scaled = kernel / np.sqrt(black[:, None] * white)
     second = linalg.eigh(scaled @ scaled.T, subset_by_index=[48, 48])[1][:, 0]
-    in_black, in_white = second > 0, second @ scaled > 0
+    in_black = second > 0
+    in_white = second @ scaled > 0
     cut = kernel[in_black[:, None] != in_white].sum()
     volume = black[in_black].sum() + white[in_white].sum()
     return -cut * (1 / volume + 1 / (2 * kernel.sum() - volume))

@@ -9,11 +9,15 @@ import pytensor.tensor as pt
 
 import pymc_acss as pm_acss
 
-N, G = 48, 12
+N = 48
+G = 12
 _fixed = np.random.default_rng(11)
 GROUP = np.sort(np.append(np.arange(G), _fixed.integers(G, size=N - G)))
-RATER, REGION = np.arange(N) % 6, np.arange(G) // 3
-X, WIDE, TIME = _fixed.normal(size=N), _fixed.normal(size=(N, 20)), np.linspace(0, 6, N)[:, None]
+RATER = np.arange(N) % 6
+REGION = np.arange(G) // 3
+X = _fixed.normal(size=N)
+WIDE = _fixed.normal(size=(N, 20))
+TIME = np.linspace(0, 6, N)[:, None]
 RING = np.roll(np.eye(N), 1, axis=0) + np.roll(np.eye(N), -1, axis=0)
 ONES = np.ones(N)
 MODELS = {}
@@ -92,7 +96,8 @@ def _():
 
 @model("AR states", "state")
 def _():
-    rho, start = pm.Uniform("rho", 0.3, 0.9), pm.Normal.dist()
+    rho = pm.Uniform("rho", 0.3, 0.9)
+    start = pm.Normal.dist()
     normal_rows(pm.AR("state", rho, scale("step"), init_dist=start, shape=N))
 
 
@@ -150,11 +155,13 @@ MODELS["Bambi"] = (_bambi, ("1|school_offset", "x|school_offset"))
 
 def from_the_prior(name, runs, seed, copies=19):
     """The p-values of `check`. A draw from the prior is an exact posterior draw for its data."""
-    made, rng = MODELS[name][0](), np.random.default_rng(seed)
+    made = MODELS[name][0]()
+    rng = np.random.default_rng(seed)
     rvs = [*made.free_RVs, *made.observed_RVs]
     *free, data = pm.draw(rvs, runs, random_seed=rng, mode="FAST_COMPILE")
     if name == "CAR":  # PyMC's own draws of a CAR do not follow its logp
-        alpha, tau = (values[:, None, None] for values in free[:2])
+        alpha = free[0][:, None, None]
+        tau = free[1][:, None, None]
         roots = np.linalg.cholesky(np.linalg.inv(tau * (2 * np.eye(N) - alpha * RING)))
         free[2] = (roots @ rng.normal(size=(runs, N, 1)))[..., 0]
         data = rng.poisson(np.exp(1 + free[2]))

@@ -51,7 +51,8 @@ def fitted_on_the_copies(runs):
 
 def main():
     given = arguments(__doc__)
-    runs, names = (3, list(models())[:1]) if given.quick else (given.runs or 1000, list(models()))
+    runs = 3 if given.quick else given.runs or 1000
+    names = list(models())[:1] if given.quick else list(models())
     jobs = {name: delayed(pvalues)(name, runs) for name in names}
     broken = {
         "Broken: the posterior mean": delayed(pvalues)(
@@ -59,7 +60,8 @@ def main():
         ),
         "Broken: a regression on the copies alone": delayed(fitted_on_the_copies)(runs),
     }
-    table, failed = Table("Model", "At 0.05", "At 0.20", "Mean p", "Uniformity"), []
+    table = Table("Model", "At 0.05", "At 0.20", "Mean p", "Uniformity")
+    failed = []
     results = Parallel(given.cores, return_as="generator")((jobs | broken).values())
     for name, found in zip(jobs | broken, results, strict=True):
         uniformity = stats.chisquare(np.histogram(found - 1e-9, np.linspace(0, 1, 21))[0]).pvalue
@@ -69,7 +71,9 @@ def main():
         # Under separation many copies are the data, and ties make p too large.
         valid = np.mean(found <= 0.2) < 0.2 + 3 * np.sqrt(0.16 / runs)
         passes = valid if name == "Separation" else uniformity > FOUR_ERRORS
-        failed += [name] if passes == (name in broken) else []
+        should_pass = name not in broken
+        if passes != should_pass:
+            failed.append(name)
     if failed and not given.quick:
         sys.exit(f"Not as expected: {', '.join(failed)}")
 

@@ -46,9 +46,12 @@ ALPHA = 4
 
 
 def frame_of(setting, rng, irrelevant=2):
-    n, groups = SETTINGS[setting]["n"], SETTINGS[setting]["groups"]
+    n = SETTINGS[setting]["n"]
+    groups = SETTINGS[setting]["groups"]
     dose = rng.normal(size=n) if setting == "tuned" else rng.uniform(-1.7, 1.7, n)
-    age = rng.normal(size=n) + 0.4 * dose * (setting != "tuned")
+    age = rng.normal(size=n)
+    if setting != "tuned":
+        age += 0.4 * dose
     columns = {
         "dose": dose,
         "age": age,
@@ -63,98 +66,101 @@ def frame_of(setting, rng, irrelevant=2):
     return pd.DataFrame(columns)
 
 
+def design_of(frame, causes):
+    """The model's covariates. They are zero if the fault is rounding, which then shows as ties."""
+    Z = frame[["dose", "age", "treated"]].to_numpy(float)
+    return np.zeros_like(Z) if "rounding" in causes else Z
+
+
 def model_of(law, setting, frame, causes=()):
     """A normal model has a known scale where the fault is in it, and no slope if it is rounding."""
-    Z = frame[["dose", "age", "treated"]].to_numpy(float) * ("rounding" not in causes)
-    unit, n = SETTINGS[setting]["unit"], len(frame)
+    Z = design_of(frame, causes)
+    unit = SETTINGS[setting]["unit"]
+    ones = np.ones(len(frame))
     with pm.Model() as model:
-        eta = pm.Normal("intercept", 0, 10) + (
-            Z @ pm.Normal("beta", 0, 10, shape=3) if Z.any() else 0
-        )
+        intercept = pm.Normal("intercept", 0, 10)
+        slopes = Z @ pm.Normal("beta", 0, 10, shape=3) if Z.any() else 0
+        eta = intercept + slopes
         if law == "normal":
-            known = any("dispersion" in cause for cause in causes)
-            pm.Normal(
-                "y",
-                unit * eta,
-                unit if known else pm.HalfNormal("sigma", unit),
-                observed=np.ones(n),
-            )
+            known = "overdispersion" in causes or "underdispersion" in causes
+            sigma = unit if known else pm.HalfNormal("sigma", unit)
+            pm.Normal("y", unit * eta, sigma, observed=ones)
         elif law == "Poisson":
-            pm.Poisson("y", pm.math.exp(eta), observed=np.ones(n))
+            pm.Poisson("y", pm.math.exp(eta), observed=ones)
         elif law == "logistic":
-            pm.Bernoulli("y", logit_p=eta, observed=np.ones(n))
+            pm.Bernoulli("y", logit_p=eta, observed=ones)
         else:
-            pm.NegativeBinomial(
-                "y", mu=pm.math.exp(eta), alpha=pm.HalfNormal("alpha", 5), observed=np.ones(n)
-            )
+            alpha = pm.HalfNormal("alpha", 5)
+            pm.NegativeBinomial("y", mu=pm.math.exp(eta), alpha=alpha, observed=ones)
     return model
 
 
 def response(law, setting, frame, causes, rng, strength=1.0):
     """A strength of 1 puts most faults about 4.5 standard errors from the model."""
-    given, n = SETTINGS[setting], len(frame)
-    dose, age = frame["dose"].to_numpy(), frame["age"].to_numpy()
-    eta = (
-        frame[["dose", "age", "treated"]].to_numpy(float)
-        @ given["slopes"]
-        * ("rounding" not in causes)
-    )
-    eta = eta + (0 if law == "logistic" else given["level"])
-    mean = np.exp(eta)
-    information = {"normal": 1, "logistic": 0.21, "Poisson": mean.mean()}.get(
-        law, np.mean(mean / (1 + mean / ALPHA))
-    )
-    size, error = 4.7 * strength / np.sqrt(n), information**-0.5
-    codes = pd.factorize(frame["clinic"])[0]
-    shifts = {
-        "nonlinearity": size * stats.zscore(dose**2),
-        "interaction": size * stats.zscore(dose * age),
-        "omitted covariate": size * frame["weight"].to_numpy(),
-        "omitted groups": np.sqrt(1.8 * size / np.sqrt(n / given["groups"] - 1))
-        * stats.zscore(rng.normal(size=codes.max() + 1))[codes],
-    }
-    eta = eta + error * sum(shifts[cause] for cause in causes if cause in shifts)
+    given = SETTINGS[setting]
+    n = len(frame)
+    size = 4.7 * strength / np.sqrt(n)
+    age = frame["age"].to_numpy()
+
+    eta = design_of(frame, causes) @ given["slopes"]
+    if law != "logistic":
+        eta = eta + given["level"]
+    error = _information(law, np.exp(eta)) ** -0.5
+    eta = eta + error * _shift(given, frame, causes, size, rng)
+
     noise = rng.normal(size=n)
     if "autocorrelation" in causes:
         rho = min(size * (1.6 if law == "logistic" else 1.1), 0.9)
         noise = signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise)
-    quantiles, mean = special.ndtr(noise), np.exp(eta)
+
     if law == "normal":
-        y = eta + _errors(given, causes, noise, age, size, strength, rng)
-        y = (
-            np.round(y / (0.33 * size**0.5 * 2.2)) * (0.33 * size**0.5 * 2.2)
-            if "rounding" in causes
-            else y
-        )
+        y = eta + _errors(given, causes, noise, age, size, strength)
+        if "rounding" in causes:
+            step = 0.33 * size**0.5 * 2.2
+            y = np.round(y / step) * step
         y = given["unit"] * y
     elif law == "logistic":
-        y = 1.0 * (quantiles > special.expit(-eta))
-    elif "underdispersion" in causes:
-        trials = np.ceil(mean / min(1.3 * size, 0.9))
-        y = stats.binom.ppf(quantiles, trials, mean / trials)
-    elif law == "Poisson" and "overdispersion" not in causes:
-        y = stats.poisson.ppf(quantiles, mean)
+        y = (special.ndtr(noise) > special.expit(-eta)).astype(float)
     else:
-        alpha = mean.mean() / (1.9 * size) if law == "Poisson" else ALPHA
-        alpha = alpha * np.exp(
-            -3.3 * size * stats.zscore(age) * (1 + 3 / mean.mean()) * ("unequal variance" in causes)
-        )
-        y = stats.nbinom.ppf(quantiles, alpha, alpha / (alpha + mean))
+        y = _counts(law, causes, special.ndtr(noise), np.exp(eta), age, size)
+
     if "zero inflation" in causes:
         zeros = np.mean(y == 0)
         share = size * (0.15 + np.sqrt(zeros) * (1 if law == "Poisson" else 2.6) / (1 - zeros))
         y = y * (rng.random(n) > min(share, 0.7))
     if "outliers" in causes:
-        row, tail = rng.integers(n), special.ndtr(-(4.6 + 1.4 * strength))
-        far = {
-            "normal": given["unit"] * (eta[row] + 4.6 + 1.9 * strength),
-            "Poisson": stats.poisson.isf(tail, mean[row]),
-        }
-        y[row] = far.get(law, stats.nbinom.isf(tail, ALPHA, ALPHA / (ALPHA + mean[row])))
+        row = rng.integers(n)
+        y[row] = _outlier(law, given, eta[row], strength)
     return y
 
 
-def _errors(given, causes, noise, age, size, strength, rng):
+def _information(law, mean):
+    """What one row says of its linear predictor, on average."""
+    if law == "normal":
+        return 1
+    if law == "logistic":
+        return 0.21
+    if law == "Poisson":
+        return mean.mean()
+    return np.mean(mean / (1 + mean / ALPHA))
+
+
+def _shift(given, frame, causes, size, rng):
+    """What the faults of the mean add to the linear predictor, in one row's standard errors."""
+    dose = frame["dose"].to_numpy()
+    codes = pd.factorize(frame["clinic"])[0]
+    clinics = stats.zscore(rng.normal(size=codes.max() + 1))
+    clinic_sd = np.sqrt(1.8 * size / np.sqrt(len(frame) / given["groups"] - 1))
+    shifts = {
+        "nonlinearity": size * stats.zscore(dose**2),
+        "interaction": size * stats.zscore(dose * frame["age"].to_numpy()),
+        "omitted covariate": size * frame["weight"].to_numpy(),
+        "omitted groups": clinic_sd * clinics[codes],
+    }
+    return sum(shifts[cause] for cause in causes if cause in shifts)
+
+
+def _errors(given, causes, noise, age, size, strength):
     if "heavy tails" in causes:
         noise = stats.t.ppf(special.ndtr(noise), given["df"] / strength**0.5)
     if "skewness" in causes:
@@ -162,6 +168,30 @@ def _errors(given, causes, noise, age, size, strength, rng):
         noise = (stats.gamma.ppf(special.ndtr(noise), shape) - shape) / np.sqrt(shape)
     if "unequal variance" in causes:
         noise = noise * np.exp(0.8 * size * stats.zscore(age))
-    return noise * np.exp(
-        0.72 * size * (("overdispersion" in causes) - ("underdispersion" in causes))
-    )
+    if "overdispersion" in causes:
+        noise = noise * np.exp(0.72 * size)
+    if "underdispersion" in causes:
+        noise = noise * np.exp(-0.72 * size)
+    return noise
+
+
+def _counts(law, causes, quantiles, mean, age, size):
+    if "underdispersion" in causes:
+        trials = np.ceil(mean / min(1.3 * size, 0.9))
+        return stats.binom.ppf(quantiles, trials, mean / trials)
+    if law == "Poisson" and "overdispersion" not in causes:
+        return stats.poisson.ppf(quantiles, mean)
+    alpha = mean.mean() / (1.9 * size) if law == "Poisson" else ALPHA
+    if "unequal variance" in causes:
+        alpha = alpha * np.exp(-3.3 * size * stats.zscore(age) * (1 + 3 / mean.mean()))
+    return stats.nbinom.ppf(quantiles, alpha, alpha / (alpha + mean))
+
+
+def _outlier(law, given, eta, strength):
+    if law == "normal":
+        return given["unit"] * (eta + 4.6 + 1.9 * strength)
+    tail = special.ndtr(-(4.6 + 1.4 * strength))
+    mean = np.exp(eta)
+    if law == "Poisson":
+        return stats.poisson.isf(tail, mean)
+    return stats.nbinom.isf(tail, ALPHA, ALPHA / (ALPHA + mean))

@@ -25,15 +25,18 @@ PAIRS = [
 
 def findings(law, setting, causes, runs, strength, seed):
     """The causes found in each run."""
-    rng, found = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    found = []
     frame = frame_of(setting, rng)
     model = model_of(law, setting, frame, causes)
     with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
         for _ in range(runs):
-            y, rows = response(law, setting, frame, causes, rng, strength), frame
+            y = response(law, setting, frame, causes, rng, strength)
+            rows = frame
             if "row order" in causes:
                 order = np.argsort(y, kind="stable")
-                y, rows = y[order], frame.iloc[order]
+                y = y[order]
+                rows = frame.iloc[order]
                 model = model_of(law, setting, rows)
             result = pm_acss.check(model, y, covariates=rows, random_seed=rng, **QUIET)
             found.append(list(result.findings["cause"]))
@@ -48,7 +51,10 @@ def confusion(given, run):
         for cause in causes
         for strength in (1.15, 2)
     ]
-    cases, runs = (cases[:1], 2) if given.quick else (cases, given.runs or 10)
+    runs = given.runs or 10
+    if given.quick:
+        cases = cases[:1]
+        runs = 2
     jobs = (delayed(findings)(law, s, [c], runs, k, i) for i, (law, s, c, k) in enumerate(cases))
     rows = [
         (*case, found[0] if found else None)
@@ -57,10 +63,8 @@ def confusion(given, run):
     ]
     trials = pd.DataFrame(rows, columns=["law", "setting", "cause", "strength", "first"])
     trials.to_csv(given.out / "confusion.csv", index=False)
-    trials["rejected"], trials["right"] = (
-        trials["first"].notna(),
-        trials["first"] == trials["cause"],
-    )
+    trials["rejected"] = trials["first"].notna()
+    trials["right"] = trials["first"] == trials["cause"]
     cell = trials.groupby(["law", "setting", "cause", "strength"])["rejected"].transform("mean")
     print(
         f"\n{(cell < 0.8).sum() // runs} of {len(cases)} cases have power below 0.8, and are left "
@@ -69,20 +73,26 @@ def confusion(given, run):
     trials = trials[trials["rejected"] & (cell >= 0.8)]
     table = Table("Planted", "Rejections", "Right, tuned", "Right, other settings", "Taken for")
     for cause, own in [*trials.groupby("cause"), ("All", trials)]:
-        tuned, wrong = own["setting"] == "tuned", Counter(own["first"][~own["right"]])
+        tuned = own["setting"] == "tuned"
+        wrong = Counter(own["first"][~own["right"]])
         others = ", ".join(f"{k} {v}" for k, v in wrong.most_common()) if cause != "All" else ""
         table.add(cause, len(own), own["right"][tuned].mean(), own["right"][~tuned].mean(), others)
     print(trials.groupby("law")["right"].mean().round(3).to_dict())
 
 
 def pairs(given, run):
-    cases, runs = (PAIRS[:1], 2) if given.quick else (PAIRS, given.runs or 20)
+    cases = PAIRS
+    runs = given.runs or 20
+    if given.quick:
+        cases = PAIRS[:1]
+        runs = 2
     jobs = (
         delayed(findings)(law, setting, causes, runs, 1.5, 1000 + i)
         for i, (law, *causes) in enumerate(cases)
         for setting in ("few rows", "small counts")
     )
-    table, results = Table("Model", "Two faults", "The first is one", "Both are named"), run(jobs)
+    table = Table("Model", "Two faults", "The first is one", "Both are named")
+    results = run(jobs)
     for law, *causes in cases:
         found = [one for one in next(results) + next(results) if one]
         shares = [
@@ -94,16 +104,15 @@ def pairs(given, run):
 
 def rejections(law, causes, strength, runs, seed):
     """By the battery less its statistics for columns, by the default, and with 20 more columns."""
-    rng, rejected = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    rejected = []
     frame = frame_of("tuned", rng, irrelevant=18).iloc[:100]
     model = model_of(law, "tuned", frame)
     variants = {"exclude": ["interaction", "column_spread"]}, {}, {"covariates": frame}
     with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
         for run in range(runs):
-            y, options = (
-                response(law, "tuned", frame, causes, rng, strength),
-                {**QUIET, "random_seed": run},
-            )
+            y = response(law, "tuned", frame, causes, rng, strength)
+            options = {**QUIET, "random_seed": run}
             options["copies"] = 199 if causes else 59
             chosen = variants if causes else variants[1:]
             rejected.append(
@@ -113,11 +122,11 @@ def rejections(law, causes, strength, runs, seed):
 
 
 def level(given, run):
-    runs, laws = (2, ["normal"]) if given.quick else (given.runs or 300, list(CAUSES))
+    runs = 2 if given.quick else given.runs or 300
+    laws = ["normal"] if given.quick else list(CAUSES)
     table = Table("True model", "`check`", "With 20 irrelevant columns")
-    for law, rates in zip(
-        laws, run(delayed(rejections)(law, [], 0, runs, 7) for law in laws), strict=True
-    ):
+    jobs = (delayed(rejections)(law, [], 0, runs, 7) for law in laws)
+    for law, rates in zip(laws, run(jobs), strict=True):
         table.add(law, *rates)
 
 
@@ -128,13 +137,15 @@ def power(given, run):
         ("normal", "nonlinearity"),
         ("logistic", "autocorrelation"),
     ]
-    cases, runs = (cases[:1], 2) if given.quick else (cases, given.runs or 150)
+    runs = given.runs or 150
+    if given.quick:
+        cases = cases[:1]
+        runs = 2
     table = Table(
         "Model", "Fault", "Without statistics of columns", "`check`", "With 20 irrelevant columns"
     )
-    for case, rates in zip(
-        cases, run(delayed(rejections)(law, [c], 0.65, runs, 8) for law, c in cases), strict=True
-    ):
+    jobs = (delayed(rejections)(law, [cause], 0.65, runs, 8) for law, cause in cases)
+    for case, rates in zip(cases, run(jobs), strict=True):
         table.add(*case, *rates)
 
 

@@ -6,13 +6,12 @@ from functools import partial
 import numpy as np
 import pymc as pm
 from joblib import Parallel, delayed
-from scipy import linalg
 
 import pymc_acss as pm_acss
 from examples import behrens_fisher, logistic_independence, multivariate_t, spatial_process
 from examples.reporting import Table, arguments, folder
 from examples.validation.irregular_examples import EXAMPLES
-from examples.validation.posteriors import by_metropolis, from_grid
+from examples.validation.posteriors import RATES, by_metropolis, from_grid, spatial_whiteners
 
 COPIES = 199
 QUIET = {"progressbar": False, "cores": 1}
@@ -30,23 +29,11 @@ def logistic_posterior(data, rng):
     return one_draw({"beta": by_metropolis(logp, np.zeros(5), rng)})
 
 
-RATES = np.linspace(0.02, 1.2, 237)
-
-
 def spatial_posterior(x, rng):
-    if not _FACTORS:
-        roots = [np.linalg.cholesky(np.exp(-rate * spatial_process.DISTANCE)) for rate in RATES]
-        _FACTORS.append(
-            np.array([linalg.solve_triangular(r, np.eye(100), lower=True) for r in roots])
-        )
-    whiteners = _FACTORS[0]
-    logp = np.log(np.einsum("rii->ri", whiteners)).sum(axis=1) - 0.5 * np.square(whiteners @ x).sum(
-        axis=1
-    )
+    whiteners = spatial_whiteners()
+    volume = np.log(np.einsum("rii->ri", whiteners)).sum(axis=1)
+    logp = volume - 0.5 * np.square(whiteners @ x).sum(axis=1)
     return one_draw({"rate": from_grid(RATES, logp - 0.5 * (RATES / 0.3) ** 2, rng)})
-
-
-_FACTORS = []
 
 
 def t_posterior(x, rng):
@@ -54,11 +41,14 @@ def t_posterior(x, rng):
 
     def precision(factor):
         """From the log diagonal and the corner of a triangular factor."""
-        a, b, c = np.exp(factor[..., 0]), factor[..., 1], np.exp(factor[..., 2])
+        a = np.exp(factor[..., 0])
+        b = factor[..., 1]
+        c = np.exp(factor[..., 2])
         return np.stack([a * a, a * b, b * b + c * c], axis=-1)
 
     def logp(factor):
-        entries, logs = precision(factor), factor[:, [0, 2]]
+        entries = precision(factor)
+        logs = factor[:, [0, 2]]
         prior = -np.square(entries - [1, 0, 1]).sum(axis=1) / 200 + logs @ [3, 2]
         return prior + len(x) * logs.sum(axis=1) - 2 * np.log1p(entries @ products / 2).sum(axis=1)
 
@@ -94,8 +84,11 @@ def paper_rates(name, signal, runs, given):
 
 
 def irregular_rates(name, signal, runs, given):
-    example, rng, rejected = EXAMPLES[name](), np.random.default_rng(round(100 * signal)), []
-    model, copies = example.model(), 299 if name == "mixture" else COPIES
+    example = EXAMPLES[name]()
+    rng = np.random.default_rng(round(100 * signal))
+    rejected = []
+    model = example.model()
+    copies = 299 if name == "mixture" else COPIES
     with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
         for _ in range(runs):
             x, oracle = example.data(rng, signal)
@@ -108,7 +101,8 @@ def irregular_rates(name, signal, runs, given):
 
 def figure_1(shift, sampler, runs):
     """The paper's Figure 1. The prior moves the posterior by `shift` standard errors."""
-    rng, pvalues = np.random.default_rng(shift), []
+    rng = np.random.default_rng(shift)
+    pvalues = []
     with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
         for run in range(runs):
             if run % 50 == 0:  # new covariates cost a new reading of the model
@@ -129,7 +123,8 @@ def main():
     given = arguments(__doc__, "figure-1", *PAPER, *EXAMPLES)
     run = Parallel(given.cores, return_as="generator")
     if "figure-1" in given.only:
-        table, shifts = Table("Figure 1: the prior's pull", "At 0.05", "At 0.20"), (0, 2)
+        table = Table("Figure 1: the prior's pull", "At 0.05", "At 0.20")
+        shifts = (0, 2)
         jobs = (delayed(figure_1)(shift, "auto", 3 if given.quick else 2000) for shift in shifts)
         for shift, rates in zip(shifts, run(jobs), strict=True):
             table.add(f"{shift} standard errors", *rates)

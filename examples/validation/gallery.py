@@ -30,7 +30,8 @@ def trial(name, bad, seed, draws):
 
 def trials(name, given):
     """Kept in a file, so that a study that was stopped goes on."""
-    path, seeds = folder(given.out, f"gallery {name}.csv"), range(1 if given.quick else 3)
+    path = folder(given.out, f"gallery {name}.csv")
+    seeds = range(1 if given.quick else 3)
     if not path.exists():
         logging.getLogger("pymc").setLevel(logging.CRITICAL)
         with warnings.catch_warnings(action="ignore"):
@@ -42,11 +43,13 @@ def trials(name, given):
 
 def main():
     given = arguments(__doc__)
-    names, everything = list(GALLERY)[: 1 if given.quick else None], []
+    names = list(GALLERY)[: 1 if given.quick else None]
+    everything = []
     jobs = Parallel(given.cores, return_as="generator")(delayed(trials)(n, given) for n in names)
     table = Table("Model", "Fault", "True, rejected", "Found", "First finding", "Time, of the fit")
     for name, own in zip(names, jobs, strict=True):
-        counts, causes = own.groupby("bad")["rejected"].sum(), own[own["bad"]]["cause"].dropna()
+        counts = own.groupby("bad")["rejected"].sum()
+        causes = own[own["bad"]]["cause"].dropna()
         ratio = f"{own['ratio'].median():.2f}"
         table.add(name, GALLERY[name][1], *counts, ", ".join(causes.unique()), ratio)
         everything.append(own)

@@ -1,6 +1,7 @@
 """Models of the kinds in PyMC's example gallery, each with NumPy data and one plain fault.
 
-Each function takes a generator and whether to plant the fault, and writes its model.
+Each function takes a generator and whether to plant the fault, and writes its model. A term that is
+multiplied by `bad` is the fault.
 """
 
 import numpy as np
@@ -67,7 +68,8 @@ def _(rng, bad):
 
 @entry("Poisson with exposure", "overdispersion")
 def _(rng, bad):
-    x, years = rng.normal(size=150), rng.uniform(1, 5, 150)
+    x = rng.normal(size=150)
+    years = rng.uniform(1, 5, 150)
     y = rng.poisson(years * np.exp(0.5 + 0.4 * x) * (rng.gamma(4, 0.25, 150) if bad else 1))
     pm.Poisson("y", years * pm.math.exp(line(x, 2)), observed=y)
 
@@ -115,7 +117,8 @@ def _(rng, bad):
 def _(rng, bad):
     Z = rng.normal(size=(100, 20))
     y = rng.normal(Z[:, :2] @ [2, -1.5]) + bad * 9 * (np.arange(100) == 30)
-    local, tau = pm.HalfStudentT("local", 3, 1, shape=20), pm.HalfNormal("tau", 0.3)
+    local = pm.HalfStudentT("local", 3, 1, shape=20)
+    tau = pm.HalfNormal("tau", 0.3)
     beta = tau * local * pm.Normal("z", shape=20)
     pm.Normal("y", Z @ beta, pm.HalfNormal("sigma", 2), observed=y)
 
@@ -150,7 +153,8 @@ def _(rng, bad):
 def _(rng, bad):
     year = np.arange(110)
     y = rng.poisson(np.where(year < 40, 8, 3) * (rng.gamma(2, 0.5, 110) if bad else 1))
-    change, rates = pm.DiscreteUniform("change", 0, 109), pm.Exponential("rates", 0.2, shape=2)
+    change = pm.DiscreteUniform("change", 0, 109)
+    rates = pm.Exponential("rates", 0.2, shape=2)
     pm.Poisson("y", pm.math.switch(year < change, rates[0], rates[1]), observed=y)
 
 
@@ -179,7 +183,8 @@ def _(rng, bad):
 
 @entry("Varying intercepts", "skewed effects")
 def _(rng, bad):
-    county, floor = rng.integers(80, size=700), rng.integers(2, size=700)
+    county = rng.integers(80, size=700)
+    floor = rng.integers(2, size=700)
     level = rng.lognormal(0, 0.9, 80) if bad else rng.normal(1.5, 1, 80)
     y = rng.normal(level[county] - 0.7 * floor, 0.7)
     own = pm.Normal("county", pm.Normal("mu", 0, 5), pm.Exponential("tau", 1), shape=80)
@@ -199,7 +204,8 @@ def _(rng, bad):
 
 @entry("Correlated slopes", "two wild groups")
 def _(rng, bad):
-    group, x = np.arange(400) // 10, rng.normal(size=400)
+    group = np.arange(400) // 10
+    x = rng.normal(size=400)
     own = rng.multivariate_normal([1, 0.5], [[1, 0.2], [0.2, 0.25]], 40)
     own[[3, 20], 1] += bad * 5
     y = rng.normal(own[group, 0] + own[group, 1] * x, 0.7)
@@ -212,7 +218,8 @@ def _(rng, bad):
 def _(rng, bad):
     trials = rng.integers(40, 120, 70)
     y = rng.binomial(trials, rng.choice([0.15, 0.45], 70) if bad else rng.beta(4, 10, 70))
-    mean, size = pm.Uniform("mean", 0, 1), pm.Gamma("size", 2, 0.1)
+    mean = pm.Uniform("mean", 0, 1)
+    size = pm.Gamma("size", 2, 0.1)
     pm.Binomial("y", trials, pm.Beta("rate", mean * size, (1 - mean) * size, shape=70), observed=y)
 
 
@@ -246,14 +253,16 @@ def _(rng, bad):
 @entry("Autoregression", "a second lag")
 def _(rng, bad):
     y = ar(rng.normal(size=400), 0.9, -0.5) if bad else ar(rng.normal(size=400), 0.6)
-    rho, sigma = pm.Normal("rho", 0, 0.5, shape=1), pm.HalfNormal("sigma", 2)
+    rho = pm.Normal("rho", 0, 0.5, shape=1)
+    sigma = pm.HalfNormal("sigma", 2)
     pm.AR("y", rho, sigma, init_dist=pm.Normal.dist(0, 1), observed=y)
 
 
 @entry("Local level", "a jump")
 def _(rng, bad):
     y = rng.normal(np.cumsum(rng.normal(0, 0.3, 150)) + bad * 7 * (np.arange(150) > 80), 0.5)
-    step, start = pm.HalfNormal("step"), pm.Normal.dist(0, 5)
+    step = pm.HalfNormal("step")
+    start = pm.Normal.dist(0, 5)
     level = pm.GaussianRandomWalk("level", sigma=step, init_dist=start, shape=150)
     pm.Normal("y", level, pm.HalfNormal("sigma"), observed=y)
 
@@ -305,6 +314,7 @@ def _(rng, bad):
     risk = rng.multivariate_normal(np.zeros(64), np.linalg.inv(precision))
     expected = rng.uniform(20, 60, 64)
     y = rng.poisson(expected * np.exp(risk + bad * 2 * (np.arange(64) == 27)))
-    alpha, tau = pm.Beta("alpha", 4, 2), pm.Gamma("tau", 2, 0.3)
+    alpha = pm.Beta("alpha", 4, 2)
+    tau = pm.Gamma("tau", 2, 0.3)
     area = pm.CAR("area", np.zeros(64), pt.as_tensor(near), alpha, tau)
     pm.Poisson("y", expected * pm.math.exp(pm.Normal("base") + area), observed=y)

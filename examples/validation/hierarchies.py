@@ -13,7 +13,9 @@ from scipy import special
 import pymc_acss as pm_acss
 from examples.reporting import Table, arguments
 
-GROUPS, TRIALS, LIMIT = 20, 12, 0.14
+GROUPS = 20
+TRIALS = 12
+LIMIT = 0.14
 # The prior's scale for tau, which is also its starting value. On a log scale, 30 times 1 would
 # give counts past what a float holds.
 START = {"normal": 1.0, "Poisson": 0.1, "binomial": 0.2}
@@ -31,7 +33,8 @@ def grouped_data(law, rows, multiple, rng):
 
 def grouped_model(law, centred, rows, y):
     with pm.Model() as model:
-        mu, tau = pm.Normal("mu", 0, 10), pm.HalfNormal("tau", START[law])
+        mu = pm.Normal("mu", 0, 10)
+        tau = pm.HalfNormal("tau", START[law])
         if centred:
             effects = pm.Normal("effects", mu, tau, shape=GROUPS)
         else:
@@ -95,7 +98,8 @@ FALLBACKS = {
 def rates(build, generate, runs, seed):
     """Rejections at 0.10 by `check` and by a test; runs not tested, and runs with a warning."""
     rng = np.random.default_rng(seed)
-    model, rows = build(generate(rng)), []
+    model = build(generate(rng))
+    rows = []
     with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
         for _ in range(runs):
             result = pm_acss.check(model, generate(rng), random_seed=rng, **QUIET)
@@ -116,15 +120,17 @@ def main():
     }
     cases |= {("fallback", name, "", ""): case for name, case in FALLBACKS.items()}
     chosen = [(seed, key) for seed, key in enumerate(cases) if key[0] in given.only]
-    runs, chosen = (3, chosen[::20]) if given.quick else (given.runs or 400, chosen)
+    runs = given.runs or 400
+    if given.quick:
+        runs = 3
+        chosen = chosen[::20]
     jobs = (delayed(rates)(*cases[key], runs, seed) for seed, key in chosen)
     table = Table(
         "Law", "Form", "Rows", "Effects", "check", "overdispersion", "Not tested", "Warned"
     )
     worst = 0.0
-    for (_, key), found in zip(
-        chosen, Parallel(given.cores, return_as="generator")(jobs), strict=True
-    ):
+    results = Parallel(given.cores, return_as="generator")(jobs)
+    for (_, key), found in zip(chosen, results, strict=True):
         table.add(*key, *found)
         worst = max(worst, found[0])
     if worst > LIMIT and not given.quick:

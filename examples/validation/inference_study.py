@@ -24,13 +24,15 @@ Z = np.column_stack([np.ones(N), np.random.default_rng(0).normal(size=(N, 2))])
 ETA = Z @ [0.8, 0.4, -0.3]
 QUIET = {"progressbar": False, "cores": 1}
 CHECK_COPIES = 499
+QUICK_RUNS = 2
 NAMELESS = ["interaction", "column_spread"]  # the peers cannot be given these by name
 STATSMODELS = {"poisson": sm.Poisson, "logistic": sm.Logit, "normal": sm.OLS}
 
 
 def regression(law, Z):
     with pm.Model() as model:
-        eta, y = Z @ pm.Normal("beta", 0, 10, shape=Z.shape[1]), np.zeros(len(Z))
+        eta = Z @ pm.Normal("beta", 0, 10, shape=Z.shape[1])
+        y = np.zeros(len(Z))
         if law == "normal":
             pm.Normal("y", eta, pm.HalfNormal("sigma", 2), observed=y)
         elif law == "logistic":
@@ -51,14 +53,15 @@ def fit(law, y, Z):
 
 
 def repeat(trial, runs, *args):
-    """`trial(*args)` returns a function of a generator; each of two processes builds it once."""
+    """`trial(*args)` returns a function of a generator; each half of the runs builds it once."""
 
     def half(seeds):
         with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
             once = trial(*args)
             return [once(np.random.default_rng(seed)) for seed in seeds]
 
-    halves = Parallel(2)(delayed(half)(range(k, runs, 2)) for k in range(2))
+    processes = 1 if runs == QUICK_RUNS else 2  # they take longer to start than a quick run does
+    halves = Parallel(processes)(delayed(half)(range(k, runs, 2)) for k in range(2))
     return [halves[seed % 2][seed // 2] for seed in range(runs)]
 
 
@@ -145,14 +148,20 @@ def power(runs):
 
 def coverage_trial(name):
     if name == "logistic":
-        model, parameter, truth = regression("logistic", Z[:50]), "beta[1]", 0.4
-        generate = lambda rng: draw("logistic", ETA[:50], rng)  # noqa: E731
+        model = regression("logistic", Z[:50])
+        parameter = "beta[1]"
+        truth = 0.4
+        generate = partial(draw, "logistic", ETA[:50])
     else:
-        group, parameter, truth = np.repeat([0, 1], 10), "difference", 1.0
+        group = np.repeat([0, 1], 10)
+        parameter = "difference"
+        truth = 1.0
         with pm.Model() as model:
             mean = pm.Normal("mu") + pm.Normal("difference") * group
             pm.Normal("y", mean, pm.HalfNormal("sd", 2, shape=2)[group], observed=np.zeros(20))
-        generate = lambda rng: rng.normal(truth * group, 1 + group)  # noqa: E731
+
+        def generate(rng):
+            return rng.normal(truth * group, 1 + group)
 
     def once(rng):
         found = pm_acss.confidence_interval(
@@ -164,10 +173,10 @@ def coverage_trial(name):
 
 
 def coverage(runs):
-    table = Table("95% interval", "Coverage, first 300 runs", "Coverage, all", "Median width")
+    table = Table("95% interval", "Coverage", "Median width")
     for name in ("Behrens-Fisher", "logistic"):
         covered, widths = np.transpose(repeat(coverage_trial, runs or 1200, name))
-        table.add(name, covered[:300].mean(), covered.mean(), np.median(widths))
+        table.add(name, covered.mean(), np.median(widths))
 
 
 def ideal_pvalues(x):
@@ -176,7 +185,8 @@ def ideal_pvalues(x):
     Given the estimate (m, v), the group means lie on a line: m + t v₁ and m - t v₂. The density of
     t is that of the two sample variances, v - (t v)², times det H.
     """
-    means, within = x.mean(axis=2), x.var(axis=2)
+    means = x.mean(axis=2)
+    within = x.var(axis=2)
     v = within
     for _ in range(300):
         m = np.average(means, axis=1, weights=1 / v, keepdims=True)
@@ -189,7 +199,8 @@ def ideal_pvalues(x):
 
 
 def ideal(runs):
-    table, rng = Table("Behrens-Fisher by quadrature", "Coverage"), np.random.default_rng(0)
+    table = Table("Behrens-Fisher by quadrature", "Coverage")
+    rng = np.random.default_rng(0)
     for n in (10, 20, 50):
         batches = (rng.normal(0, [[1], [2]], (1000, 2, n)) for _ in range(runs or 100))
         table.add(f"{n} + {n} points", np.mean([ideal_pvalues(x) > 0.05 for x in batches]))
@@ -197,11 +208,13 @@ def ideal(runs):
 
 def agreement_trial(law):
     design = np.column_stack([np.ones(400), np.random.default_rng(2).normal(size=(400, 2))])
-    small, large = regression(law, design[:, :2]), regression(law, design)
+    small = regression(law, design[:, :2])
+    large = regression(law, design)
 
     def once(rng):
         y = draw(law, design @ [0.3, 0.5, 0.05], rng)
-        theirs, nested = fit(law, y, design), fit(law, y, design[:, :2])
+        theirs = fit(law, y, design)
+        nested = fit(law, y, design[:, :2])
         ours = pm_acss.confidence_interval(large, y, "beta[1]", random_seed=rng, **QUIET)
         gaps = np.abs([ours.low, ours.high] - theirs.conf_int()[1]) / theirs.bse[1]
         ratio = 2 * (theirs.llf - nested.llf)
@@ -225,7 +238,8 @@ def agreement(runs):
 
 def closed_trial():
     design = np.column_stack([Z, np.random.default_rng(1).normal(size=(N, 2)) + Z[:, 1:] / 2])
-    model, hypotheses = regression("poisson", design), {f"beta[{i}]": 0.0 for i in range(1, 5)}
+    model = regression("poisson", design)
+    hypotheses = {f"beta[{i}]": 0.0 for i in range(1, 5)}
 
     def once(rng):
         y = draw("poisson", ETA, rng)
@@ -245,4 +259,4 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (level, power, coverage, ideal, agreement, closed)}
     given = arguments(__doc__, *parts)
     for name in given.only:
-        parts[name](2 if given.quick else None)
+        parts[name](QUICK_RUNS if given.quick else None)

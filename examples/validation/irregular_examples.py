@@ -21,7 +21,8 @@ class Mixture:
 
     def model(self):
         with pm.Model() as model:
-            weight, variance = pm.Beta("weight", 2, 2), pm.InverseGamma("variance", 1, 0.5, shape=2)
+            weight = pm.Beta("weight", 2, 2)
+            variance = pm.InverseGamma("variance", 1, 0.5, shape=2)
             means = pm.Normal("means", 0, pt.sqrt(variance))
             weights = pt.stack([weight, 1 - weight])
             pm.NormalMixture("x", weights, means, pt.sqrt(variance), observed=np.zeros(200))
@@ -38,7 +39,8 @@ class Mixture:
         """The share of k-means' sum of squares that a third cluster removes."""
         sums = np.pad(np.sort(x, axis=1).cumsum(axis=1), [(0, 0), (1, 0)])
         cuts = np.arange(1, 200)
-        left, right = sums[:, cuts] ** 2 / cuts, (sums[:, -1:] - sums[:, cuts]) ** 2 / (200 - cuts)
+        left = sums[:, cuts] ** 2 / cuts
+        right = (sums[:, -1:] - sums[:, cuts]) ** 2 / (200 - cuts)
         three = np.full(len(x), -np.inf)
         for i in cuts[:-1]:
             middle = (sums[:, i + 1 : 200] - sums[:, i, None]) ** 2 / (cuts[i:] - i)
@@ -50,13 +52,14 @@ class Mixture:
         first = x < 0
         for _ in range(30):
             member = np.array([first, ~first])
-            count, total, squares = member.sum(axis=1), member @ x, member @ x**2
+            count = member.sum(axis=1)
+            total = member @ x
+            squares = member @ x**2
             weight = rng.beta(*(2 + count))
             variance = (0.5 + (squares - total**2 / (count + 1)) / 2) / rng.gamma(1 + count / 2)
             means = rng.normal(total / (count + 1), np.sqrt(variance / (count + 1)))
-            logp = np.log([weight, 1 - weight] / np.sqrt(variance)) - (x[:, None] - means) ** 2 / (
-                2 * variance
-            )
+            heights = np.log([weight, 1 - weight] / np.sqrt(variance))
+            logp = heights - (x[:, None] - means) ** 2 / (2 * variance)
             first = rng.random(200) < special.expit(logp[:, 0] - logp[:, 1])
         return {"weight": weight, "variance": variance, "means": means}
 
@@ -73,10 +76,10 @@ class RankOne:
     fixed = np.random.default_rng(1).normal(size=(4, 10))
 
     def data(self, rng, signal):
-        mean, second = np.outer(*self.fixed[:2]), np.outer(*self.fixed[2:])
-        return rng.normal(mean + signal * second, NOISE), lambda count: rng.normal(
-            mean, NOISE, (count, 10, 10)
-        )
+        mean = np.outer(*self.fixed[:2])
+        second = np.outer(*self.fixed[2:])
+        x = rng.normal(mean + signal * second, NOISE)
+        return x, lambda count: rng.normal(mean, NOISE, (count, 10, 10))
 
     def T(self, x):
         return np.linalg.svd(x, compute_uv=False)[:, 1]
@@ -107,14 +110,15 @@ class OneGroup:
         return model
 
     def data(self, rng, signal):
-        mean, second = self.blocks[0] @ self.fixed[0], self.blocks[1] @ self.fixed[1]
-        return rng.normal(mean + signal * second, NOISE), lambda count: rng.normal(
-            mean, NOISE, (count, 100)
-        )
+        mean = self.blocks[0] @ self.fixed[0]
+        second = self.blocks[1] @ self.fixed[1]
+        x = rng.normal(mean + signal * second, NOISE)
+        return x, lambda count: rng.normal(mean, NOISE, (count, 100))
 
     def T(self, x):
         """The sizes of the other groups over the largest, in a group lasso by block descent."""
-        beta, left = np.zeros((10, len(x), 5)), x.copy()
+        beta = np.zeros((10, len(x), 5))
+        left = x.copy()
         for _ in range(15):
             for j, block in enumerate(self.blocks):
                 step = beta[j] + left @ block / 150
@@ -141,7 +145,8 @@ class OneKnot:
 
     def model(self):
         with pm.Model() as model:
-            b, bend = pm.Normal("b", shape=3), pt.maximum(self.z - pm.Normal("knot"), 0)
+            b = pm.Normal("b", shape=3)
+            bend = pt.maximum(self.z - pm.Normal("knot"), 0)
             pm.Normal("x", b[0] + b[1] * self.z + b[2] * bend, NOISE, observed=np.zeros(50))
         return model
 

@@ -22,8 +22,10 @@ NOISES = [None, 0.01, 0.2, 1.0]
 
 def setting(law, n, d):
     rng = np.random.default_rng([n, d])
-    columns = d - (law == "normal" and d > 1)  # the normal model also estimates its scale
-    Z, beta = rng.normal(size=(n, columns)), np.full(columns, 0.4 / np.sqrt(columns))
+    has_scale = law == "normal" and d > 1  # which is one of the d parameters
+    columns = d - 1 if has_scale else d
+    Z = rng.normal(size=(n, columns))
+    beta = np.full(columns, 0.4 / np.sqrt(columns))
     hidden = rng.normal(size=n)
     hidden -= Z @ np.linalg.lstsq(Z, hidden)[0]
     hidden /= np.linalg.norm(hidden)
@@ -34,36 +36,40 @@ def setting(law, n, d):
         return rng.normal(eta) if law == "normal" else rng.binomial(1, special.expit(eta))
 
     with pm.Model() as model:
-        eta, y = Z @ pm.Normal("beta", shape=columns), draw(rng, 0)
+        eta = Z @ pm.Normal("beta", shape=columns)
+        y = draw(rng, 0)
         if law == "normal":
-            pm.Normal("y", eta, pm.HalfNormal("sigma") if d > 1 else 1, observed=y)
+            pm.Normal("y", eta, pm.HalfNormal("sigma") if has_scale else 1, observed=y)
         else:
             pm.Bernoulli("y", logit_p=eta, observed=y)
     return model, draw, lambda y: y @ covariate
 
 
+def study(law, n, d, signal, runs, out):
+    model, draw, T = setting(law, n, d)
+    return pm_acss.calibrate(
+        model,
+        T,
+        generate=partial(draw, signal=signal),
+        runs=runs,
+        methods={str(noise): {"noise": noise} for noise in NOISES},
+        copies=39,
+        vectorized=True,
+        progressbar=False,
+        random_seed=1,
+        store=folder(out, "noise", f"{law} {n} {d} {signal}"),
+    )
+
+
 def main():
     given = arguments(__doc__, *DESIGNS)
-    runs = (10, 10) if given.quick else (400, 100)
+    size_runs = 10 if given.quick else 400
+    power_runs = 10 if given.quick else 100
     table = Table("Law", "n", "d", *(f"c² = {c}" if c else "default" for c in NOISES), "No SSOSP")
     for law in given.only:
         for n, d in DESIGNS[law][: 1 if given.quick else None]:
-            model, draw, T = setting(law, n, d)
-            size, power = (
-                pm_acss.calibrate(
-                    model,
-                    T,
-                    generate=partial(draw, signal=signal),
-                    runs=count,
-                    methods={str(noise): {"noise": noise} for noise in NOISES},
-                    copies=39,
-                    vectorized=True,
-                    progressbar=False,
-                    random_seed=1,
-                    store=folder(given.out, "noise", f"{law} {n} {d} {signal}"),
-                )
-                for signal, count in zip((0, 2.5), runs, strict=True)
-            )
+            size = study(law, n, d, 0, size_runs, given.out)
+            power = study(law, n, d, 2.5, power_runs, given.out)
             rates = zip(size.rejection_rate(0.05), power.rejection_rate(0.05), strict=True)
             table.add(law, n, d, *(f"{a:.3f} / {b:.2f}" for a, b in rates), size.no_ssosp)
 

@@ -19,11 +19,13 @@ CELL = np.arange(200) // 4
 def normal_case(mean, sd, prior):
     """Fifty values, with N(0, prior) on the mean and a half-normal of twice the true scale."""
     with pm.Model() as model:
-        mu, sigma = pm.Normal("mu", 0, prior), pm.HalfNormal("sigma", 2 * sd)
+        mu = pm.Normal("mu", 0, prior)
+        sigma = pm.HalfNormal("sigma", 2 * sd)
         pm.Normal("y", mu, sigma, observed=np.zeros(50))
 
     def posterior(y, rng):
-        grid, n = np.linspace(0.02, 30, 6000) * sd, len(y)
+        grid = np.linspace(0.02, 30, 6000) * sd
+        n = len(y)
         total = grid**2 / n + prior**2
         logp = -(n - 1) * np.log(grid) - n * y.var() / (2 * grid**2) - grid**2 / (8 * sd**2)
         sigma = from_grid(grid, logp - 0.5 * (np.log(total) + y.mean() ** 2 / total), rng)
@@ -58,7 +60,9 @@ CONFLICTS = {
 
 
 def conflict_rates(name, sampler, runs):
-    (model, generate, posterior), rng, rows = CONFLICTS[name](), np.random.default_rng(0), []
+    model, generate, posterior = CONFLICTS[name]()
+    rng = np.random.default_rng(0)
+    rows = []
     with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
         for _ in range(runs):
             y = generate(rng)
@@ -71,7 +75,8 @@ def conflict_rates(name, sampler, runs):
 
 
 def conflicts(given):
-    cases, runs = list(product(CONFLICTS, ("auto", "iid"))), 1 if given.quick else given.runs or 500
+    cases = list(product(CONFLICTS, ("auto", "iid")))
+    runs = 1 if given.quick else given.runs or 500
     table = Table("True likelihood", "Copies", "p ≤ 0.05", "Conflict reported", "Likelihood blamed")
     jobs = (delayed(conflict_rates)(*case, runs) for case in cases)
     for (name, sampler), rates in zip(cases, given.run(jobs), strict=True):
@@ -80,7 +85,8 @@ def conflicts(given):
 
 def regression(law, Z):
     with pm.Model() as model:
-        eta, zeros = Z @ pm.Normal("beta", 0, 5, shape=Z.shape[1]), np.zeros(len(Z))
+        eta = Z @ pm.Normal("beta", 0, 5, shape=Z.shape[1])
+        zeros = np.zeros(len(Z))
         if law == "normal":
             pm.Normal("y", eta, pm.HalfNormal("sigma", 5), observed=zeros)
         elif law == "logistic":
@@ -93,10 +99,12 @@ def regression(law, Z):
 def adjusted_rates(law, n, d, signal, runs):
     """T is the association with a covariate that is collinear with the model's own, at 0.97."""
     rng = np.random.default_rng(n + d)
-    Z, new = rng.normal(size=(n, d)), rng.normal(size=n)
+    Z = rng.normal(size=(n, d))
+    new = rng.normal(size=n)
     new -= Z @ np.linalg.lstsq(Z, new)[0]
     new /= np.linalg.norm(new)
-    other, eta = 0.97 * Z[:, 0] / np.sqrt(n) + 0.243 * new, Z @ np.full(d, 0.2) + signal * new
+    other = 0.97 * Z[:, 0] / np.sqrt(n) + 0.243 * new
+    eta = Z @ np.full(d, 0.2) + signal * new
 
     def generate(rng):
         return rng.normal(eta) if law == "normal" else rng.binomial(1, special.expit(eta))
@@ -130,7 +138,8 @@ def verdicts(variance, data_sets, seeds):
     """For each route: the share of rejections, and the chance that two seeds disagree."""
     rng = np.random.default_rng(0)
     Z = np.column_stack([np.ones(100), rng.normal(size=(100, 2))])
-    model, rejected = regression("Poisson", Z), []
+    model = regression("Poisson", Z)
+    rejected = []
     with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
         for _ in range(data_sets):
             frailty = rng.gamma(1 / variance, variance, 100) if variance else 1
@@ -150,11 +159,11 @@ def verdicts(variance, data_sets, seeds):
 
 
 def seeds(given):
-    variances, size = (0, 0.15, 0.5), (1, 2) if given.quick else (30, 4)
+    variances = (0, 0.15, 0.5)
+    size = (1, 2) if given.quick else (30, 4)
     table = Table("Gamma variance", "Rejects", "With `idata`", "Two seeds disagree", "With `idata`")
-    for variance, found in zip(
-        variances, given.run(delayed(verdicts)(v, *size) for v in variances), strict=True
-    ):
+    jobs = (delayed(verdicts)(variance, *size) for variance in variances)
+    for variance, found in zip(variances, given.run(jobs), strict=True):
         table.add(f"{variance:g}", *found[0], *found[1])
 
 

@@ -20,7 +20,8 @@ SIMULATIONS = {
     "t": (multivariate_t, "Multivariate t", np.arange(5) * 2.0, 1, 100),
     "behrens-fisher": (behrens_fisher, "Behrens-Fisher", np.arange(11) / 10, 1, 500),
 }
-DEFAULT, PAPER = "aCSS, default", "aCSS, paper's σ"
+DEFAULT = "aCSS, default"
+PAPER = "aCSS, paper's σ"
 
 
 def simulate(name, given, table):
@@ -28,9 +29,10 @@ def simulate(name, given, table):
     methods = {DEFAULT: "acss", PAPER: {"sigma": np.sqrt(variance)}, "oracle": "oracle"}
     if hasattr(example, "score_test"):
         methods["score test"] = example.score_test
-    model, studies = example.build(example.generate(np.random.default_rng(0), 0)), {}
+    model = example.build(example.generate(np.random.default_rng(0), 0))
+    studies = {}
     for index, signal in enumerate(signals[[0, -1]] if given.quick else signals):
-        studies[signal] = study = pm_acss.calibrate(
+        study = pm_acss.calibrate(
             model,
             example.T,
             truth=example.TRUTH,
@@ -43,8 +45,11 @@ def simulate(name, given, table):
             random_seed=index,
             store=folder(given.out, "paper", name, signal),
         )
-        rates = study.rejection_rate(0.05)
-        table.add(title, f"{signal:g}", *rates, *[""] * (4 - len(rates)), study.no_ssosp)
+        studies[signal] = study
+        rates = list(study.rejection_rate(0.05))
+        if "score test" not in methods:
+            rates.append("")
+        table.add(title, f"{signal:g}", *rates, study.no_ssosp)
     ax = pm_acss.plot_power(studies)
     ax.set_title(title)
     ax.figure.savefig(given.out / f"power-{name}.png", dpi=100)
@@ -89,7 +94,8 @@ def figure_1(given):
 
 def main():
     given = arguments(__doc__, *SIMULATIONS, "figure-1")
-    if names := [name for name in given.only if name in SIMULATIONS]:
+    names = [name for name in given.only if name in SIMULATIONS]
+    if names:
         table = Table("Example", "Signal", DEFAULT, PAPER, "Oracle", "Score test", "No SSOSP")
         for name in names:
             simulate(name, given, table)

@@ -20,7 +20,8 @@ def main():
     failed = []
     table = Table("Family", "Kernel", "Rejects at 0.10", "Mean p", "No SSOSP", "Misfit p")
     for name in given.only[:2] if given.quick else given.only:
-        family, rng = FAMILIES[name], np.random.default_rng(1)
+        family = FAMILIES[name]
+        rng = np.random.default_rng(1)
         runs = 5 if given.quick else MORE_RUNS.get(name, 200)
         model = family.model(family.draw(rng))
         options = {"progressbar": False, "random_seed": 1}
@@ -35,7 +36,8 @@ def main():
             store=folder(given.out, "families", name),
             **{**options, "random_seed": list(FAMILIES).index(name)},
         )
-        rate, mean = study.rejection_rate(0.10)["acss"], study.pvalues["acss"].mean()
+        rate = study.rejection_rate(0.10)["acss"]
+        mean = study.pvalues["acss"].mean()
         table.add(
             name,
             misfit.diagnostics.step,
