@@ -1,30 +1,39 @@
 site_name: pymc-acss
 theme: readthedocs
+exclude_docs: |
+  refresh.py
+  __pycache__/
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            docstring_style: numpy
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
             show_source: false
             show_bases: false
 nav:
-  - index.md
-  - method.md
-  - diagnostics.md
-  - models.md
+  - Home: index.md
+  - Tutorial: tutorial.md
   - Guides:
       - check.md
+      - test.md
+      - diagnostics.md
       - posterior.md
       - hierarchical.md
       - independence.md
       - selection.md
       - intervals.md
       - calibration.md
-  - validation.md
-  - performance.md
-  - api.md
-  - contributing.md
+  - Method:
+      - method.md
+      - validation.md
+      - performance.md
+  - Reference:
+      - models.md
+      - glossary.md
+      - api.md
+      - contributing.md

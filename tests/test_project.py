@@ -1,7 +1,8 @@
-"""The docs' code, the examples and the layout."""
+"""The docs, the examples, the layout and the public face."""
 
 import ast
-import json
+import inspect
+import pydoc
 import re
 import runpy
 import sys
@@ -10,22 +11,82 @@ from pathlib import Path
 import pytest
 
 import pymc_acss as pm_acss
+from docs import refresh
 
 ROOT = Path(__file__).parents[1]
-CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    p
-    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if CODE.search(p.read_text("utf-8"))
-]
+
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (pm_acss, pm_acss.stats)
+    for name in module.__all__
+}
+FUNCTIONS = [name for name, thing in PUBLIC.items() if inspect.isfunction(thing)]
+STATISTICS = sorted(set(pm_acss.stats.__all__) - {"Sample", "Statistic", "statistic"})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(CODE.findall(page.read_text("utf-8"))), names)
-    assert names["pm_acss"] is pm_acss
+@pytest.mark.parametrize("page", refresh.pages(), ids=lambda page: page.name)
+def test_a_page_shows_what_its_code_prints(page):
+    found = refresh.differences(page, refresh.run(page))
+    assert not found, "\n".join([*found, "`python -m docs.refresh PAGE` rewrites the outputs."])
+
+
+def test_the_notebook_is_the_tutorial():
+    is_current = refresh.NOTEBOOK.read_text("utf-8") == refresh.notebook(refresh.TUTORIAL)
+    assert is_current, "Edit docs/tutorial.md, then run `python -m docs.refresh docs/tutorial.md`."
+
+
+def text(content):
+    return f"\n```text\n{content}\n```\n"
+
+
+def expect(pattern):
+    return f"\n<!-- expect\n{pattern}\n-->\n"
+
+
+def page_with(folder, below):
+    """A page whose code prints "p = 0.25" and then "fits"."""
+    page = folder / "page.md"
+    code = "```python\nprint('p =', 1 / 4)\nprint('fits')\n```\n"
+    page.write_text(f"Before.\n\n{code}{below}\nAfter.\n", "utf-8")
+    return page
+
+
+@pytest.mark.parametrize(
+    ("below", "is_true"),
+    [
+        (text("p = 0.25\nfits"), True),
+        (text("p = ...\nfits"), True),
+        (expect("p = ... fits") + text("p = 0.31\nfits"), True),
+        ("", False),
+        (text("p = 0.26\nfits"), False),
+        (text("p = 0.25"), False),
+        (text("p = 0.25\nfits\nwell"), False),
+        (text("p = ...\nfails"), False),
+        (expect("p = ... fails") + text("p = 0.25\nfails"), False),
+        (expect("p = ... fits") + text("p = 0.25\nfails"), False),
+        (text("p = 0.25\nfits") + "\n![Never drawn](plot.png)\n", False),
+    ],
+)
+def test_a_page_that_shows_something_else_is_caught(below, is_true, tmp_path):
+    page = page_with(tmp_path, below)
+    assert bool(refresh.differences(page, refresh.run(page))) != is_true
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "left"),
+    [
+        ("", text("p = 0.25\nfits"), 0),
+        (text("p = 0.5\nfits"), text("p = 0.25\nfits"), 0),
+        (text("p = ..."), text("p = ..."), 0),
+        (expect("p = ...") + text("p = 0.5"), expect("p = ...") + text("p = 0.25\nfits"), 0),
+        (expect("... fails"), expect("... fails") + text("p = 0.25\nfits"), 1),
+    ],
+)
+def test_a_refresh_rewrites_outputs_and_nothing_else(before, after, left, tmp_path):
+    wanted = page_with(tmp_path, after).read_text("utf-8")
+    page = page_with(tmp_path, before)
+    assert len(refresh.refresh(page)) == left
+    assert page.read_text("utf-8") == wanted
 
 
 @pytest.mark.filterwarnings("ignore::pymc_acss.AcssWarning")
@@ -33,10 +94,10 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     ("command", "expected"),
     [
         ("quickstart.py", "aCSS test: p = 0.001"),
-        ("logistic_independence.py", "aCSS test"),
-        ("behrens_fisher.py", "aCSS test"),
-        ("spatial_process.py", "aCSS test"),
-        ("multivariate_t.py", "aCSS test"),
+        ("logistic_independence.py", "aCSS test: p = "),
+        ("behrens_fisher.py", "aCSS test: p = "),
+        ("spatial_process.py", "aCSS test: p = "),
+        ("multivariate_t.py", "aCSS test: p = "),
         ("validation/reproduce_paper.py --quick", "| css |"),
         ("validation/support_table.py --quick", "| Normal regression | RowSweep |"),
         ("validation/hierarchies.py --quick", "| normal | centred | 2 |"),
@@ -60,15 +121,6 @@ def test_an_example_runs(command, expected, tmp_path, monkeypatch, capsys):
     assert expected in capsys.readouterr().out
 
 
-def test_the_tutorial_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    notebook, names = json.loads((ROOT / "examples/tutorial.ipynb").read_text("utf-8")), {}
-    for cell in (cell for cell in notebook["cells"] if cell["cell_type"] == "code"):
-        exec("".join(cell["source"]), names)
-    assert tuple(names["first"].findings.loc[0, ["cause", "where"]]) == ("overdispersion", "")
-    assert names["last"].table.loc["heavy_tails", "pvalue"] > 0.05
-
-
 def test_imports_point_up_the_documented_layout():
     layers = re.findall(
         r"^  (\w+)(?:\.py|/) ", (ROOT / "docs/contributing.md").read_text("utf-8"), re.MULTILINE
@@ -84,3 +136,23 @@ def test_imports_point_up_the_documented_layout():
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"::: pymc_acss\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8")))
     assert listed == set(pm_acss.__all__)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_public_function_has_an_example(name):
+    assert re.search(r"^Examples\n-+\n.*>>> ", inspect.getdoc(PUBLIC[name]), re.M | re.S)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_public_function_shows_its_options(name):
+    parameters = inspect.signature(PUBLIC[name]).parameters.values()
+    assert [one.name for one in parameters if one.kind is one.VAR_KEYWORD] == []
+
+
+@pytest.mark.parametrize("name", STATISTICS)
+def test_a_built_in_statistic_has_its_own_help(name):
+    statistic = getattr(pm_acss.stats, name)
+    others = [getattr(pm_acss.stats, other) for other in pm_acss.stats.__all__ if other != name]
+    assert statistic.__doc__ not in [None, "", *(other.__doc__ for other in others)]
+    summary = inspect.getdoc(statistic).splitlines()[0]
+    assert summary in pydoc.render_doc(statistic)
