@@ -1,47 +1,66 @@
-"""Point masses in continuous variables, as under censoring or a hurdle."""
+"""Point masses in continuous variables, as under censoring or a hurdle.
+
+An atom is an array of the shape of x: one value with a mass of its own for each entry, or NaN.
+"""
 
 import numpy as np
 
 from pymc_acss._base import Array, UnsupportedModelError
-from pymc_acss._graph.analysis import (
-    EQUALITIES,
-)
+from pymc_acss._graph.analysis import EQUALITIES
 from pymc_acss._likelihood.likelihood import Likelihood
 
-_MOST_ATOMS = 8
+_MOST_ATOMS = 8  # for one entry; censoring makes two and a hurdle one, so more mean a grid
 
 
 def atoms(likelihood: Likelihood, theta: Array, pool: Array) -> tuple[list[Array], bool]:
-    """Values with a mass of their own in continuous variables, and whether any draw took one.
-
-    Each array gives one such value for every entry of x, or NaN. They come from the equalities
-    that the logp tests, and from ties among the draws.
-    """
-    found, tied = [], False
+    """The distinct atoms at θ, and whether the draws in `pool` show any by a tie."""
+    found: list[Array] = []
+    any_tied = False
     for index, variable in enumerate(likelihood.variables):
-        tape = likelihood.tapes[index]
         if variable.discrete:
             continue
-        for where, other, entries in likelihood.comparisons(index, *EQUALITIES):
-            found.append(np.full(likelihood.size, np.nan))
-            found[-1][where] = tape.select([other])(theta=theta[None, None])[0].ravel()[entries]
-        ordered = np.sort(pool[:, variable.span], axis=0)
-        ties = np.where(ordered[1:] == ordered[:-1], ordered[1:], np.nan)
-        for _ in range(_MOST_ATOMS + 1):
-            if np.isnan(ties).all():
-                break
-            tied = True
-            found.append(np.full(likelihood.size, np.nan))
-            found[-1][variable.span] = least = np.fmin.reduce(ties, axis=0)
-            ties = np.where(ties == least, np.nan, ties)
-        else:
+        found += _tested_by_logp(likelihood, index, theta)
+        tied = _tied_in_draws(likelihood, index, pool)
+        found += tied
+        any_tied |= bool(tied)
+    return _distinct(found), any_tied
+
+
+def _tested_by_logp(likelihood: Likelihood, index: int, theta: Array) -> list[Array]:
+    """The values that a variable's logp tests for equality with the data."""
+    tape = likelihood.tapes[index]
+    found = []
+    for where, slot, entries in likelihood.comparisons(index, *EQUALITIES):
+        (values,) = tape.select([slot])(theta=theta[None, None])
+        found.append(likelihood.scattered(where, values.ravel()[entries]))
+    return found
+
+
+def _tied_in_draws(likelihood: Likelihood, index: int, pool: Array) -> list[Array]:
+    """The values that an entry of a variable takes in two draws or more, least first."""
+    variable = likelihood.variables[index]
+    ordered = np.sort(pool[:, variable.span], axis=0)
+    ties = np.where(ordered[1:] == ordered[:-1], ordered[1:], np.nan)
+    found: list[Array] = []
+    while not np.isnan(ties).all():
+        if len(found) == _MOST_ATOMS:
             raise UnsupportedModelError(
                 f"{variable.name!r} takes values on a grid that is not the whole numbers. "
                 "Rescale the data to counts, and use a discrete likelihood."
             )
+        least = np.fmin.reduce(ties, axis=0)
+        found.append(likelihood.scattered(variable.span, least))
+        ties = np.where(ties == least, np.nan, ties)
+    return found
+
+
+def _distinct(found: list[Array]) -> list[Array]:
+    """Those that give some entry a value that no earlier one gives it."""
     distinct: list[Array] = []
-    for values in found:
-        known = np.any([np.isnan(values), *(values == other for other in distinct)], axis=0)
-        if not known.all():
-            distinct.append(values)
-    return distinct, tied
+    for atom in found:
+        is_new = ~np.isnan(atom)
+        for earlier in distinct:
+            is_new &= atom != earlier
+        if is_new.any():
+            distinct.append(atom)
+    return distinct

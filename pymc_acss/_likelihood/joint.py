@@ -13,13 +13,27 @@ from pymc_acss._graph.analysis import INEQUALITIES
 from pymc_acss._graph.batches import expanded, flat
 from pymc_acss._graph.rewrite import stabilised, substitute
 from pymc_acss._graph.tape import Tape
-from pymc_acss._likelihood.derivatives import Guarded, batches_of, gradient
+from pymc_acss._likelihood.derivatives import Guarded, batches_for, gradient
+from pymc_acss._likelihood.layout import input_name, is_float, spans_of, wide_dtype
+
+_EDGE_POINTS = 20  # an edge that matters lies near many draws, so a few will find it
+_EDGE_REACH = 3  # times a draw's distance from the centre: past where the other draws lie
 
 
 class JointDensity:
-    """Of the free variables in `draws`, laid end to end on the unconstrained scale, and the data.
+    """The density of the data and of the free variables in `draws`, as a function of the latter.
 
-    `observed` gives each observed variable's values.
+    `observed` gives each observed variable's values. A point is the free variables laid end to end
+    on the unconstrained scale, and the methods take a row for each point.
+
+    Attributes
+    ----------
+    points : array of shape (draws, d)
+        The draws, as points.
+    continuous : array of bool, of shape (d,)
+        Which entries of a point are not discrete.
+    names : array of str, of shape (d,)
+        The variable that each entry belongs to.
     """
 
     def __init__(
@@ -29,67 +43,72 @@ class JointDensity:
         data = {
             rv: pt.constant(np.asarray(values).astype(rv.dtype)) for rv, values in observed.items()
         }
-        transforms = {rv: model.rvs_to_transforms[rv] for rv in rvs}
-        natural = {rv: rv.type() for rv in rvs}
-        forward = [
-            natural[rv] if t is None else t.forward(natural[rv], *rv.owner.inputs)
-            for rv, t in transforms.items()
-        ]
-        given = {
-            rv.name: draws[rv.name].astype("float64" if rv.dtype[0] == "f" else "int64")
-            for rv in rvs
-        }
-        tape = Tape(
-            {rv.name + " ": (natural[rv], given[rv.name][0]) for rv in rvs},
-            substitute(forward, natural | data),
-        )
-        parts = tape(**{name + " ": values[:, None] for name, values in given.items()})
+        parts = _unconstrained_draws(model, rvs, data, draws)
+        sizes = [part[0].size for part in parts]
         self.points = np.hstack([flat(part)[:, 0] for part in parts]).astype(float)
-        self.continuous = np.concatenate(
-            [np.full(part[0].size, rv.dtype[0] == "f") for rv, part in zip(rvs, parts, strict=True)]
-        )
-        self.names = np.repeat([rv.name for rv in rvs], [part[0].size for part in parts])
-        values = {rv: model.rvs_to_values[rv] for rv in rvs}
-        mappings = {
-            "rvs_to_values": values | data,
-            "rvs_to_transforms": transforms | dict.fromkeys(data),
-        }
-        terms = transformed_conditional_logp([*rvs, *data], jacobian=True, **mappings)
-        terms += replace_rvs_by_values(model.potentials, **mappings) if model.potentials else []
-        self._theta = pt.tensor(shape=self.points.shape[1:], dtype="float64")
-        ends = np.cumsum([0] + [part[0].size for part in parts])
-        pieces = {
-            values[rv]: self._theta[ends[i] : ends[i + 1]].reshape(parts[i].shape[2:])
-            for i, rv in enumerate(rvs)
-        }
-        self._total = stabilised(substitute([sum(term.sum() for term in terms)], pieces)[0])
-        self._tape = Tape({"theta": (self._theta, self.points[0])}, [self._total])
+        self.continuous = np.repeat([is_float(rv) for rv in rvs], sizes)
+        self.names = np.repeat([rv.name for rv in rvs], sizes)
 
-    def _batches(self, points: Array) -> list[Array]:
-        return batches_of(points, self._tape.widest("theta") // (128 if self._tape.has_loop else 4))
+        self._theta = pt.tensor(shape=self.points.shape[1:], dtype="float64")
+        pieces = {
+            model.rvs_to_values[rv]: self._theta[span].reshape(part.shape[2:])
+            for rv, span, part in zip(rvs, spans_of(sizes), parts, strict=True)
+        }
+        (total,) = substitute([_joint_logp(model, rvs, data)], pieces)
+        self._total = stabilised(total)
+        self._inputs = {"theta": (self._theta, self.points[0])}
+        self._tape = Tape(self._inputs, [self._total])
 
     def logp(self, points: Array) -> Array:
-        return np.concatenate(
-            [self._tape(theta=b[:, None])[0][:, 0] for b in self._batches(points)]
-        )
+        batches = batches_for(self._tape, "theta", points)
+        return np.concatenate([self._tape(theta=batch[:, None])[0][:, 0] for batch in batches])
 
     def gradient(self, points: Array) -> Array:
-        outputs = [self._total, gradient(self._total, self._theta)]
-        run = Guarded(Tape({"theta": (self._theta, self.points[0])}, outputs))
-        return np.vstack(
-            [expanded(run(theta=b[:, None])[1][:, 0], b.shape) for b in self._batches(points)]
-        )
+        run = Guarded(Tape(self._inputs, [self._total, gradient(self._total, self._theta)]))
+        gradients = []
+        for batch in batches_for(self._tape, "theta", points):
+            _, slopes = run(theta=batch[:, None])
+            gradients.append(expanded(slopes[:, 0], batch.shape))
+        return np.vstack(gradients)
 
     def has_edges(self, points: Array) -> bool:
         """Whether the density may jump among these points, or end just beyond them."""
-        fixed = np.where(self.continuous, points[:20], points[0])
-        centre = fixed.mean(axis=0)
-        beyond = np.where(
-            self.continuous, centre + np.vstack([fixed - centre, centre - fixed]) * 3, points[0]
-        )
+        # Discrete entries stay as in the first point: a jump between their values is no edge.
+        few = np.where(self.continuous, points[:_EDGE_POINTS], points[0])
+        centre = few.mean(axis=0)
+        outwards = np.vstack([few - centre, centre - few])
+        beyond = np.where(self.continuous, centre + outwards * _EDGE_REACH, points[0])
         if not np.isfinite(self.logp(beyond)).all():
             return True
         tests = [call.outputs[0] for call in self._tape.live_calls() if call.is_a(*INEQUALITIES)]
-        return any(
-            (side != side[:1]).any() for side in self._tape.select(tests)(theta=fixed[:, None])
-        )
+        outcomes = self._tape.select(tests)(theta=few[:, None])
+        return any((outcome != outcome[:1]).any() for outcome in outcomes)
+
+
+def _unconstrained_draws(
+    model: pm.Model, rvs: list[Tensor], data: dict[Tensor, Tensor], draws: Mapping[str, Array]
+) -> list[Array]:
+    """Each variable's draws on the unconstrained scale, of shape (draws, 1, ...)."""
+    symbols = {rv: rv.type() for rv in rvs}
+    inputs = {}
+    given = {}
+    outputs = []
+    for rv, symbol in symbols.items():
+        values = draws[rv.name].astype(wide_dtype(rv))
+        inputs[input_name(rv)] = (symbol, values[0])
+        given[input_name(rv)] = values[:, None]
+        transform = model.rvs_to_transforms[rv]
+        outputs.append(symbol if transform is None else transform.forward(symbol, *rv.owner.inputs))
+    return Tape(inputs, substitute(outputs, symbols | data))(**given)
+
+
+def _joint_logp(model: pm.Model, rvs: list[Tensor], data: dict[Tensor, Tensor]) -> Tensor:
+    """The graph of the logp, with Jacobians and potentials, in PyMC's value variables."""
+    mappings = {
+        "rvs_to_values": {rv: model.rvs_to_values[rv] for rv in rvs} | data,
+        "rvs_to_transforms": {rv: model.rvs_to_transforms[rv] for rv in rvs} | dict.fromkeys(data),
+    }
+    terms = transformed_conditional_logp([*rvs, *data], jacobian=True, **mappings)
+    if model.potentials:
+        terms += replace_rvs_by_values(model.potentials, **mappings)
+    return sum(term.sum() for term in terms)

@@ -1,10 +1,12 @@
 """The mode of the redrawn variables, given the held ones and each data set of a batch.
 
 Damped Newton steps, each by conjugate gradients on products with the Hessian, which is never
-formed. Any function of the data would be valid, so the iterations may stop short.
+formed. Any function of the data would be valid, so the iterations may stop short, and the
+constants here trade time against power alone.
 """
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import scipy
@@ -13,133 +15,52 @@ from pymc_acss._base import Array
 from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.derivatives import batches_of, finite
 from pymc_acss._likelihood.hierarchy import Hierarchy
-from pymc_acss._linalg import unit_diagonal
+from pymc_acss._linalg import TINY, unit_diagonal
 
-_NEWTON_STEPS, _INNER_STEPS, _MOST_DENSE = 30, 25, 600
-_BAND = 8
+# A matrix, or its inverse, applied to each row of an array of shape (sets, entries of u).
+_LinearMap: TypeAlias = Callable[[Array], Array]
+
+_NEWTON_STEPS = 30  # a cap: most data sets settle sooner
 _SETTLED = 1e-3  # the gain in logp still to be had, for each entry
-_RADII = (np.inf, 2.0, 0.5, 0.1, 0.02)  # of a step in each entry, in its standard deviations
+_INNER_STEPS = 25  # a cap on conjugate gradients; the next Newton step makes up for a poor one
+_INNER_SETTLED = 1e-3  # the share of its first squared size that the residual may keep
+# Tried in turn until the logp rises: the farthest that an entry may move, in its standard
+# deviations, and the share of that step to take.
+_TRIALS = ((np.inf, 1.0), (2.0, 1.0), (0.5, 1.0), (0.1, 0.5), (0.02, 0.25))
 
-
-def _dot(a: Array, b: Array) -> Array:
-    return np.einsum("bi,bi->b", a, b)[:, None]
-
-
-def _conjugate_gradients(
-    product: Callable[[Array], Array], slope: Array, solve: Callable[[Array], Array]
-) -> Array:
-    step, left = np.zeros(slope.shape), slope.copy()
-    direction = solve(left)
-    first = size = _dot(left, direction)
-    going = size > 0
-    for inner in range(_INNER_STEPS):
-        bent = product(direction)
-        curvature = _dot(direction, bent)
-        # Where the density is not concave, the first direction still leads uphill.
-        length = np.where(curvature > 0, size / curvature, float(inner == 0)) * going
-        step += finite(length * direction)
-        left -= finite(length * bent)
-        solved = solve(left)
-        size, before = _dot(left, solved), size
-        if not (going := going & (curvature > 0) & (size > 1e-3 * first)).any():
-            break
-        direction = solved + finite(size / before) * direction
-    return step
+_SIGN_VECTORS = 32  # for the diagonal of the prior's Hessian; one is exact if it has no more
+_RELATIVE_ROUNDING = 1e-6  # two estimates of that diagonal differ by no more, if both are exact
+_ABSOLUTE_ROUNDING = 1e-12  # the same, for an entry with no curvature
+_TYPICAL_SETS = 3  # a preconditioner need only be rough
+_TYPICAL_CHUNKS = 16  # it is built only once, so few calls count for more than the cache
+_BAND = 8  # diagonals below the main one: enough for a series with that many lags
+_BAND_TOLERANCE = 1e-3  # on a solved vector of ±1; a larger error means entries off the band
+_MOST_DENSE = 600  # entries of u; a dense Hessian takes a product for each, and cubic work
+_LEAST_EIGENVALUE = 1e-10  # at a unit diagonal; keeps a flat direction's inverse finite
 
 
 class Modes:
-    """Built from the held values and from simulated data sets alone."""
+    """Gives the mode of u for data sets (x, u). Built from `held` and simulated ones alone."""
 
     def __init__(self, hierarchy: Hierarchy, held: Array, pool: Array) -> None:
-        self._movable, self._n = hierarchy.movable, hierarchy.size
-        tape, u = hierarchy.expansion, pool[:, hierarchy.size :]
-        self._tape = tape.bind(held=held[None, None]) if tape and self._movable.any() else None
-        self._start, self._spread = np.median(u, axis=0), u.std(axis=0)
-        self._solve: Callable[[Array], Array] | None = None  # by a typical Hessian
-        if self._tape is None:
+        self._movable = hierarchy.movable
+        self._n = hierarchy.size
+        drawn = pool[:, self._n :]
+        self._median = np.median(drawn, axis=0)
+        self._spread = drawn.std(axis=0)
+        self._tape: Tape | None = None
+        if hierarchy.expansion is None or not self._movable.any():
             return
-        self._value = self._tape.select(self._tape.outputs[:1])
-        spans = hierarchy.parameters.spans.values()
-        entries = np.arange(u.shape[1])
-        self._blocks = (
-            np.array([(entries >= s.start) & (entries < s.stop) for s in spans])
-            * self._movable
-            * 1.0
-        )
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (32, len(entries))) * self._movable
-        centre = self._at(pool[:1, : self._n], self._begin(pool[:1]))
-        self._prior = np.abs((finite(centre(v=signs[None])[3][0]) * signs).mean(axis=0)) + 1e-300
-        plain = np.allclose(
-            finite(centre(v=signs[None, :1])[3][0, 0]) * signs[0],
-            -self._prior * self._movable,
-            1e-6,
-            1e-12,
-        )
-        if plain and all(p.separate for p in hierarchy.populations):
-            return
-        self._solve = self._banded_solver(pool[:3], signs[0])
-        if self._solve is None and len(entries) <= _MOST_DENSE:
-            self._solve = self._dense_solver(pool[:3])
+        self._tape = hierarchy.expansion.bind(held=held[None, None])
+        self._logp = self._tape.select(self._tape.outputs[:1])
+        self._indicators = _indicators(hierarchy)
 
-    def _begin(self, whole: Array) -> Array:
-        return np.where(self._movable, self._start, whole[:, self._n :])
-
-    def _at(self, x: Array, u: Array) -> Tape:
-        assert self._tape is not None
-        return self._tape.bind(x=x[:, None], u=u[:, None])
-
-    def _typical(self, few: Array, vectors: Array) -> Array:
-        """Products with the mean curvature of these data sets. A fixed entry has one of 1."""
-        total = np.zeros(vectors.shape)
-        for whole in few:
-            tape = self._at(whole[None, : self._n], whole[None, self._n :])
-            batches = batches_of(vectors * self._movable, self._n // 16)
-            total -= finite(np.vstack([np.add(*tape(v=v[None])[2:])[0] for v in batches]))
-        return np.where(self._movable, total / len(few), vectors)
-
-    def _dense_solver(self, few: Array) -> Callable[[Array], Array]:
-        unit, scale = unit_diagonal(self._typical(few, np.eye(len(self._movable))))
-        values, vectors = np.linalg.eigh(unit)
-        inverse = (vectors / np.maximum(np.abs(values), 1e-10)) @ vectors.T / np.outer(scale, scale)
-        return lambda left: left @ inverse
-
-    def _banded_solver(self, few: Array, probe: Array) -> Callable[[Array], Array] | None:
-        """Along a series the Hessian is a band, and a few products give all of it."""
-        entries, period = np.arange(len(probe)), 2 * _BAND + 1
-        *sums, product = self._typical(
-            few, np.vstack([entries % period == np.arange(period)[:, None], probe])
-        )
-        below = entries + np.arange(_BAND + 1)[:, None]
-        band = np.array(sums)[entries % period, below % len(probe)] * (below < len(probe))
-        try:
-            root = scipy.linalg.cholesky_banded(
-                band[: np.flatnonzero(band.any(1))[-1] + 1], lower=True
-            )
-        except (np.linalg.LinAlgError, IndexError):
-            return None
-
-        def solve(left: Array) -> Array:
-            return scipy.linalg.cho_solve_banded((root, True), left.T, check_finite=False).T
-
-        return solve if np.allclose(solve(product[None])[0], probe, atol=1e-3) else None
-
-    def _newton_step(self, x: Array, u: Array) -> tuple[Array, Array, Array]:
-        """The logp, the step, and twice the gain that it promises."""
-        tape = self._at(x, u)
-        value, slope = (tape.values[slot][:, 0] for slot in tape.outputs[:2])
-        slope = finite(slope) * self._movable
-
-        def product(v: Array) -> Array:
-            return -finite(np.add(*tape(v=v[:, None])[2:])[:, 0]) * self._movable
-
-        if self._solve is not None:
-            step = _conjugate_gradients(product, slope, self._solve)
-        else:
-            # Where each member has rows of its own, these sums are the diagonal.
-            sums = finite(tape(v=self._blocks[None])[2])
-            diagonal = self._prior + np.abs((sums * self._blocks).sum(axis=1))
-            step = _conjugate_gradients(product, slope, lambda r: r / diagonal)
-        return value, step, _dot(step, slope)[:, 0]
+        shape = (_SIGN_VECTORS, len(self._movable))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], shape) * self._movable
+        self._prior_diagonal, prior_is_diagonal = self._prior_curvature(pool[:1], signs)
+        self._solve: _LinearMap | None = None  # by a typical Hessian, unless the diagonal will do
+        if not (prior_is_diagonal and all(p.separate for p in hierarchy.populations)):
+            self._solve = self._typical_solver(pool[:_TYPICAL_SETS], signs[0])
 
     def __call__(self, whole: Array) -> Array:
         """Discrete entries stay as drawn, and so do all if there is no second derivative."""
@@ -147,22 +68,166 @@ class Modes:
             return whole[:, self._n :]
         return np.vstack([self._climb(batch) for batch in batches_of(whole, whole.shape[1] // 2)])
 
+    def _start(self, whole: Array) -> Array:
+        """The u to climb from. Its movable entries owe nothing to the data set's own."""
+        return np.where(self._movable, self._median, whole[:, self._n :])
+
+    def _at(self, x: Array, u: Array) -> Tape:
+        """`Hierarchy.expansion`, with only `v` left to give."""
+        assert self._tape is not None
+        return self._tape.bind(x=x[:, None], u=u[:, None])
+
     def _climb(self, whole: Array) -> Array:
-        x, u, going = whole[:, : self._n], self._begin(whole), np.arange(len(whole))
+        x = whole[:, : self._n]
+        u = self._start(whole)
+        going = np.arange(len(whole))
         for _ in range(_NEWTON_STEPS):
-            value, step, gain = self._newton_step(x[going], u[going])
-            moved, trying = np.zeros(len(going), dtype=bool), np.arange(len(going))
-            for tried, radius in enumerate(_RADII):
-                reach = np.where(self._spread > 0, radius * self._spread, 0)
-                trial = u[going[trying]] + np.clip(step[trying], -reach, reach) * 0.5 ** max(
-                    tried - 2, 0
-                )
-                better = (
-                    self._value(x=x[going[trying], None], u=trial[:, None])[0][:, 0] > value[trying]
-                )
-                u[going[trying[better]]], moved[trying[better]] = trial[better], True
-                if not (trying := trying[~better]).size:
-                    break
-            if not (going := going[moved & (gain > _SETTLED * self._movable.sum())]).size:
+            logp, step, gain = self._newton_step(x[going], u[going])
+            u[going], moved = self._damped(x[going], u[going], logp, step)
+            going = going[moved & (gain > _SETTLED * self._movable.sum())]
+            if not going.size:
                 break
         return u
+
+    def _newton_step(self, x: Array, u: Array) -> tuple[Array, Array, Array]:
+        """For each data set: the logp, the step, and twice the gain that it promises."""
+        tape = self._at(x, u)
+        logp = tape.values[tape.outputs[0]][:, 0]
+        slope = finite(tape.values[tape.outputs[1]][:, 0]) * self._movable
+
+        def curvature_times(v: Array) -> Array:
+            _, _, of_data, of_prior = tape(v=v[:, None])
+            return -finite((of_data + of_prior)[:, 0]) * self._movable
+
+        solve = self._solve or self._diagonal_solver(tape)
+        step = _conjugate_gradients(curvature_times, slope, solve)
+        return logp, step, _dot(step, slope)[:, 0]
+
+    def _damped(self, x: Array, u: Array, logp: Array, step: Array) -> tuple[Array, Array]:
+        """u after the first of the trials that raises its logp, and whether any did."""
+        new = u.copy()
+        moved = np.zeros(len(u), dtype=bool)
+        for radius, share in _TRIALS:
+            trying = np.flatnonzero(~moved)
+            if not trying.size:
+                break
+            reach = np.where(self._spread > 0, radius * self._spread, 0)
+            trial = u[trying] + np.clip(step[trying], -reach, reach) * share
+            (trial_logp,) = self._logp(x=x[trying, None], u=trial[:, None])
+            better = trial_logp[:, 0] > logp[trying]
+            new[trying[better]] = trial[better]
+            moved[trying[better]] = True
+        return new, moved
+
+    # Preconditioners: each solves with something near the curvature, which is minus the Hessian.
+
+    def _prior_curvature(self, whole: Array, signs: Array) -> tuple[Array, bool]:
+        """The diagonal of the curvature of u's own logp, and whether there is nothing off it."""
+        tape = self._at(whole[:, : self._n], self._start(whole))
+
+        def diagonal_by(vectors: Array) -> Array:
+            *_, of_prior = tape(v=vectors[None])
+            return finite(of_prior[0]) * vectors
+
+        diagonal = np.abs(diagonal_by(signs).mean(axis=0)) + TINY
+        by_one_vector = diagonal_by(signs[:1])[0]
+        agrees = np.isclose(
+            by_one_vector, -diagonal * self._movable, _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING
+        )
+        return diagonal, bool(agrees.all())
+
+    def _diagonal_solver(self, tape: Tape) -> _LinearMap:
+        # Where each member has rows of its own, these sums are the diagonal.
+        _, _, sums, _ = tape(v=self._indicators[None])
+        diagonal = self._prior_diagonal + np.abs((finite(sums) * self._indicators).sum(axis=1))
+        return lambda residual: residual / diagonal
+
+    def _typical_solver(self, few: Array, signs: Array) -> _LinearMap | None:
+        """By the mean curvature of a few data sets, if that is a band or is small."""
+        solve = self._banded_solver(few, signs)
+        if solve is None and len(signs) <= _MOST_DENSE:
+            return self._dense_solver(few)
+        return solve
+
+    def _typical_products(self, few: Array, vectors: Array) -> Array:
+        """Products with the mean curvature of these data sets. A fixed entry has one of 1."""
+        total = np.zeros(vectors.shape)
+        batches = batches_of(vectors * self._movable, self._n // _TYPICAL_CHUNKS)
+        for whole in few:
+            tape = self._at(whole[None, : self._n], whole[None, self._n :])
+            products = []
+            for batch in batches:
+                _, _, of_data, of_prior = tape(v=batch[None])
+                products.append((of_data + of_prior)[0])
+            total -= finite(np.vstack(products))
+        return np.where(self._movable, total / len(few), vectors)
+
+    def _dense_solver(self, few: Array) -> _LinearMap:
+        unit, scale = unit_diagonal(self._typical_products(few, np.eye(len(self._movable))))
+        values, vectors = np.linalg.eigh(unit)
+        unit_inverse = (vectors / np.maximum(np.abs(values), _LEAST_EIGENVALUE)) @ vectors.T
+        inverse = unit_inverse / np.outer(scale, scale)
+        return lambda residual: residual @ inverse
+
+    def _banded_solver(self, few: Array, signs: Array) -> _LinearMap | None:
+        """Along a series the curvature is a band. The vector `signs` tests whether it is here."""
+        size = len(signs)
+        entries = np.arange(size)
+        # Columns a period apart share no row of the band, so one product gives them all.
+        period = 2 * _BAND + 1
+        combs = entries % period == np.arange(period)[:, None]
+        products = self._typical_products(few, np.vstack([combs, signs]))
+        below = entries + np.arange(_BAND + 1)[:, None]
+        band = products[entries % period, below % size] * (below < size)
+        filled = np.flatnonzero(band.any(axis=1))
+        if not filled.size:
+            return None
+        try:
+            root = scipy.linalg.cholesky_banded(band[: filled[-1] + 1], lower=True)
+        except np.linalg.LinAlgError:
+            return None
+
+        def solve(residual: Array) -> Array:
+            return scipy.linalg.cho_solve_banded((root, True), residual.T, check_finite=False).T
+
+        return solve if np.allclose(solve(products[-1:])[0], signs, atol=_BAND_TOLERANCE) else None
+
+
+def _indicators(hierarchy: Hierarchy) -> Array:
+    """A row for each redrawn variable, with 1 at its movable entries of u and 0 elsewhere."""
+    spans = hierarchy.parameters.spans.values()
+    indicators = np.zeros((len(spans), hierarchy.parameters.size))
+    for row, span in zip(indicators, spans, strict=True):
+        row[span] = hierarchy.movable[span]
+    return indicators
+
+
+def _dot(a: Array, b: Array) -> Array:
+    """Row by row, as a column."""
+    return np.einsum("bi,bi->b", a, b)[:, None]
+
+
+def _conjugate_gradients(product: _LinearMap, slope: Array, solve: _LinearMap) -> Array:
+    """The step with `product(step)` near `slope`, for each row. `solve` is the preconditioner."""
+    step = np.zeros(slope.shape)
+    residual = slope.copy()
+    direction = solve(residual)
+    size = _dot(residual, direction)
+    settled = _INNER_SETTLED * size
+    going = size > 0
+    for inner in range(_INNER_STEPS):
+        bent = product(direction)
+        curvature = _dot(direction, bent)
+        # Where the density is not concave, the first direction still leads uphill.
+        fallback = 1.0 if inner == 0 else 0.0
+        length = np.where(going, np.where(curvature > 0, size / curvature, fallback), 0.0)
+        step += finite(length * direction)
+        residual -= finite(length * bent)
+        solved = solve(residual)
+        last_size = size
+        size = _dot(residual, solved)
+        going &= (curvature > 0) & (size > settled)
+        if not going.any():
+            break
+        direction = solved + finite(size / last_size) * direction
+    return step

@@ -8,6 +8,13 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_acss._base import Array, Rng
 from pymc_acss._likelihood.likelihood import Likelihood
+from pymc_acss._variables.observed import Observed
+
+_BATCH_ROWS = 2**21  # in all the mixed data sets of one call; it bounds the memory
+# Two small data sets can agree by chance and hide a dependence, so they get more trials.
+_TRIAL_VALUES = 20_000
+_MOST_TRIALS = 12
+_ROUNDING = 1e-11  # a row's logp may change by this much, and still count as the same
 
 
 @dataclass(frozen=True)
@@ -20,20 +27,22 @@ class Rows:
 
     @cached_property
     def width(self) -> int:
+        """The number of values in the longest row."""
         return int(np.bincount(self.of_value).max())
 
     @cached_property
     def entries(self) -> Array:
-        """The entries of x in each row. A short row repeats its last one."""
+        """The entries of x in each row, of shape (count, width). A short row repeats its last."""
         widths = np.bincount(self.of_value)
-        starts, offsets = np.cumsum(widths) - widths, np.arange(self.width)
+        starts = np.cumsum(widths) - widths
+        offsets = np.minimum(np.arange(self.width), widths[:, None] - 1)
         order = np.argsort(self.of_value, kind="stable")
-        return order[starts[:, None] + np.minimum(offsets, widths[:, None] - 1)]
+        return order[starts[:, None] + offsets]
 
     def total(self, terms: list[Array]) -> Array:
-        """Each row's log density, from the terms of each variable."""
+        """Each row's log density, of shape (sets, count), from the terms of each variable."""
         if self.spans is None:
-            return np.sum([t.sum(axis=1, keepdims=True) for t in terms], axis=0)
+            return np.sum([values.sum(axis=1, keepdims=True) for values in terms], axis=0)
         total = np.zeros((len(terms[0]), self.count))
         for span, values in zip(self.spans, terms, strict=True):
             total[:, span] += values
@@ -46,40 +55,57 @@ def one_row(likelihood: Likelihood) -> Rows:
 
 def rows_in_graph(likelihood: Likelihood) -> Rows:
     """A row for each term of the logp. Variables that feed one another share their rows."""
-    variables, counts = likelihood.variables, likelihood.counts
     if not likelihood.has_logp:
         return one_row(likelihood)
-    group = list(range(len(variables)))
+    groups = _linked_groups(likelihood.variables)
+    spans: dict[int, slice] = {}
+    of_value = []
+    count = 0
+    for variable, terms, group in zip(likelihood.variables, likelihood.counts, groups, strict=True):
+        if group not in spans:
+            spans[group] = slice(count, count + terms)
+            count += terms
+        rows = np.arange(spans[group].start, spans[group].stop)
+        width, left_over = divmod(variable.span.stop - variable.span.start, terms)
+        if left_over or terms != len(rows):
+            return one_row(likelihood)
+        of_value.append(np.repeat(rows, width))
+    return Rows(count, np.concatenate(of_value), [spans[group] for group in groups])
+
+
+def _linked_groups(variables: list[Observed]) -> list[int]:
+    """A label for each variable, which it shares with those that it feeds or is fed by."""
+    groups = np.arange(len(variables))
     for i, child in enumerate(variables):
         upstream = set(ancestors([child.rv]))
-        for j in (j for j, parent in enumerate(variables) if parent.rv in upstream):
-            group = [group[j] if g == group[i] else g for g in group]
-    spans: dict[int, slice] = {}
-    pieces, count = [], 0
-    for variable, terms, g in zip(variables, counts, group, strict=True):
-        if g not in spans:
-            spans[g] = slice(count, count := count + terms)
-        width, rest = divmod(variable.span.stop - variable.span.start, terms)
-        if rest or terms != spans[g].stop - spans[g].start:
-            return one_row(likelihood)
-        pieces.append(np.repeat(np.arange(spans[g].start, spans[g].stop), width))
-    return Rows(count, np.concatenate(pieces), [spans[g] for g in group])
+        for j, parent in enumerate(variables):
+            if parent.rv in upstream:
+                groups[groups == groups[i]] = groups[j]
+    return groups.tolist()
 
 
 def confirmed(likelihood: Likelihood, rows: Rows, theta: Array, pool: Array, rng: Rng) -> Rows:
-    """`rows`, if replacing some of them leaves the log density of the rest as it was."""
+    """`rows`, if replacing some leaves the log density of the rest as it was; or else one row."""
     if rows.count == 1:
         return rows
-    # Any two rows differ in some bit of their number, so each pair is split both ways.
-    bits = (np.arange(rows.count) >> np.arange(int(rows.count - 1).bit_length())[:, None]) & 1
-    patterns = np.vstack([bits, 1 - bits]).astype(bool)
-    batches = np.array_split(patterns, min(len(patterns), 1 + patterns.size // 2**21))
-    for _ in range(int(np.clip(20_000 // likelihood.size, 1, 12))):
+    subsets = _parting_subsets(rows.count)
+    batches = np.array_split(subsets, min(len(subsets), 1 + subsets.size // _BATCH_ROWS))
+    trials = int(np.clip(_TRIAL_VALUES // likelihood.size, 1, _MOST_TRIALS))
+    for _ in range(trials):
         first, second = pool[rng.choice(len(pool), 2, replace=False)]
         before = rows.total(likelihood.terms(theta[None], first[None]))
         for replaced in batches:
             mixed = np.where(replaced[:, rows.of_value], second, first)
             after = rows.total(likelihood.terms(theta[None], mixed))
-            if not (replaced | np.isclose(before, after, 1e-11, 1e-11, equal_nan=True)).all():
+            unchanged = np.isclose(before, after, _ROUNDING, _ROUNDING, equal_nan=True)
+            if not (replaced | unchanged).all():
                 return one_row(likelihood)
     return rows
+
+
+def _parting_subsets(count: int) -> Array:
+    """Masks of shape (subsets, count). For any two rows, one holds the first and not the second."""
+    # Any two rows differ in some bit of their number.
+    places = np.arange(int(count - 1).bit_length())
+    bits = (np.arange(count) >> places[:, None]) & 1
+    return np.vstack([bits, 1 - bits]).astype(bool)
