@@ -15,12 +15,16 @@ from pymc.logprob import abstract
 from pytensor.scalar.basic import ScalarOp
 from pytensor.tensor import special, subtensor, type_other
 
-from pymc_acss._base import Rng
+from pymc_acss._base import Array, Rng, Tensor
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 
+# PyTensor.
+
+
 def _moved(name: str, new: str, old: str) -> Any:
+    """A name from the module `new` of PyTensor 3, or `old` of PyTensor 2."""
     return getattr(import_module(f"pytensor.{new if PYMC_6 else old}"), name)
 
 
@@ -38,12 +42,68 @@ SoftmaxGrad = _Absent if PYMC_6 else special.SoftmaxGrad
 AdvancedSubtensor1 = _Absent if PYMC_6 else subtensor.AdvancedSubtensor1
 AdvancedIncSubtensor1 = _Absent if PYMC_6 else subtensor.AdvancedIncSubtensor1
 
-HurdleRV = mixture._HurdleRV
-
 
 def core_node(node: Any) -> Any:
     """The node that a `Blockwise` applies to each entry of its batch."""
     return node.op._create_dummy_core_node(node.inputs)
+
+
+def reading_op(writing_op: Any) -> Any:
+    """The indexing op that reads the entries that an `IncSubtensor` of any kind writes."""
+    if isinstance(writing_op, AdvancedIncSubtensor1):
+        return AdvancedSubtensor1()
+    if isinstance(writing_op, subtensor.IncSubtensor):
+        return subtensor.Subtensor(writing_op.idx_list)
+    if PYMC_6:
+        return subtensor.AdvancedSubtensor(writing_op.idx_list)
+    return subtensor.AdvancedSubtensor()
+
+
+def slice_ends(op: Any, count: int) -> list[bool]:
+    """Which of an indexing op's index inputs belong to a slice. PyTensor 2 may pass whole ones."""
+    if not hasattr(op, "idx_list"):
+        return [False] * count
+    flags: list[bool] = []
+    for entry in op.idx_list:
+        if isinstance(entry, slice):
+            flags += [True for end in (entry.start, entry.stop, entry.step) if end is not None]
+        else:
+            flags.append(False)
+    return flags
+
+
+def rebuilt(node: Any, inputs: list[Tensor]) -> list[Tensor]:
+    """A node's outputs on these inputs. PyTensor 3 freezes the nodes of inner graphs."""
+    if not hasattr(node, "clone_with_new_inputs"):
+        return node.op.make_node(*inputs).outputs
+    if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
+        return node.outputs
+    return node.clone_with_new_inputs(inputs, strict=False).outputs
+
+
+def join_axis(node: Any) -> int | None:
+    """The axis of a `Join`, or None where it is the node's first input."""
+    return getattr(node.op, "axis", None)
+
+
+class Differentiable:
+    """Lets an op define `derivatives` once: PyTensor 3 asks for `pullback`, 2 for `L_op`."""
+
+    def derivatives(self, inputs: Any, cotangents: Any) -> list[Tensor]:
+        """A cost's gradient in each input, from its gradient in each output."""
+        raise NotImplementedError
+
+
+def _pullback(self: Differentiable, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    return self.derivatives(inputs, cotangents)
+
+
+setattr(Differentiable, "pullback" if hasattr(ScalarOp, "pullback") else "L_op", _pullback)
+
+
+# PyMC.
+
+HurdleRV = mixture._HurdleRV
 
 
 def dispatchers() -> dict[str, Any]:
@@ -59,91 +119,73 @@ def dispatchers() -> dict[str, Any]:
     }
 
 
-def default_transform(rv: Any) -> Any:
+def default_transform(rv: Tensor) -> Any:
+    """The transform that PyMC would give this variable if it were free, or None."""
     return transforms._default_transform(rv.owner.op, rv)
 
 
-def uses_named_dims(variable: Any) -> bool:
+def uses_named_dims(variable: Tensor) -> bool:
     """Whether it comes from `pymc.dims`, whose import warns on PyTensor 2."""
     module = sys.modules.get("pytensor.xtensor.type")
     return module is not None and isinstance(variable.type, module.XTensorType)
 
 
-def arviz_uses_trees() -> bool:
-    import arviz as az  # slow to import, and PyMC 6 does not
-
-    return not az.__version__.startswith("0.")
-
-
-def arviz_container(groups: Mapping[str, xr.Dataset]) -> Any:
-    import arviz as az
-
-    return xr.DataTree.from_dict(dict(groups)) if arviz_uses_trees() else az.InferenceData(**groups)
-
-
-def arviz_groups(container: Any) -> dict[str, xr.Dataset]:
-    if isinstance(container, xr.DataTree):
-        return {name: node.to_dataset() for name, node in container.children.items()}
-    return {name: container[name] for name in container.groups()}
-
-
 def reseed_step(step: Any, rng: Rng, tune: int, draws: int) -> None:
+    """Give one of PyMC's step methods the generator for a new chain."""
     if PYMC_6:
         step.setup_chain(rng, tune, draws)
     else:
         step.set_rng(rng)
 
 
-def reading_op(writing_op: Any) -> Any:
-    """The indexing op that reads the entries that an `IncSubtensor` of any kind writes."""
-    if isinstance(writing_op, AdvancedIncSubtensor1):
-        return AdvancedSubtensor1()
-    if isinstance(writing_op, subtensor.IncSubtensor):
-        return subtensor.Subtensor(writing_op.idx_list)
-    return subtensor.AdvancedSubtensor(*[writing_op.idx_list] if PYMC_6 else [])
+# ArviZ.
 
 
-def slice_ends(op: Any, count: int) -> list[bool]:
-    """Which of an indexing op's index inputs belong to a slice. PyTensor 2 may pass whole ones."""
-    flags: list[bool] = []
-    for entry in getattr(op, "idx_list", [0] * count):
-        if isinstance(entry, slice):
-            flags += [True for end in (entry.start, entry.stop, entry.step) if end is not None]
-        else:
-            flags.append(False)
-    return flags
+def arviz_uses_trees() -> bool:
+    """Whether ArviZ keeps its groups in a `DataTree`, as from version 1, or an `InferenceData`."""
+    import arviz as az  # slow to import, and PyMC 6 does not
+
+    return not az.__version__.startswith("0.")
 
 
-def rebuilt(node: Any, inputs: list[Any]) -> list[Any]:
-    """A node's outputs on these inputs. PyTensor 3 freezes the nodes of inner graphs."""
-    if not hasattr(node, "clone_with_new_inputs"):
-        return node.op.make_node(*inputs).outputs
-    if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
-        return node.outputs
-    return node.clone_with_new_inputs(inputs, strict=False).outputs
+def arviz_container(groups: Mapping[str, xr.Dataset]) -> Any:
+    """The groups, in the container of the installed ArviZ."""
+    import arviz as az
+
+    return xr.DataTree.from_dict(dict(groups)) if arviz_uses_trees() else az.InferenceData(**groups)
 
 
-def join_axis(node: Any) -> int | None:
-    """The axis of a `Join`, or None where it is the node's first input."""
-    return getattr(node.op, "axis", None)
+def arviz_groups(container: Any) -> dict[str, xr.Dataset]:
+    """The groups of either kind of container."""
+    if isinstance(container, xr.DataTree):
+        return {name: node.to_dataset() for name, node in container.children.items()}
+    return {name: container[name] for name in container.groups()}
+
+
+# Bambi.
 
 
 def is_bambi(model: Any) -> bool:
+    """Whether it is a Bambi model. Bambi is optional, so this never imports it."""
     module = sys.modules.get("bambi")
     return module is not None and isinstance(model, module.Model)
 
 
 def intercept_aliases(bambi_model: Any) -> list[str | None]:
-    new = hasattr(bambi_model, "conditional_parameters")
-    parts = bambi_model.conditional_parameters if new else bambi_model.distributional_components
+    """For each intercept: the name that the user gave it, or None."""
+    if hasattr(bambi_model, "conditional_parameters"):
+        parts = bambi_model.conditional_parameters
+    else:
+        parts = bambi_model.distributional_components
     return [part.intercept_term.alias for part in parts.values() if part.intercept_term]
 
 
-def centred_intercepts(bambi_model: Any) -> dict[str, tuple[list[str], Any]]:
+def centred_intercepts(bambi_model: Any) -> dict[str, tuple[list[str], Array]]:
     """For each intercept of a built model: its slopes' names, and the means of their columns."""
     found = {}
     for part in bambi_model.backend.distributional_components.values():
-        terms, columns = part.component, getattr(part, "design_matrix_without_intercept", None)
+        terms = part.component
+        columns = getattr(part, "design_matrix_without_intercept", None)
         if terms.intercept_term and columns is not None:
             slopes = [term.alias or term.name for term in terms.common_terms.values()]
             name = terms.intercept_term.alias or terms.intercept_term.name
@@ -151,24 +193,10 @@ def centred_intercepts(bambi_model: Any) -> dict[str, tuple[list[str], Any]]:
     return found
 
 
-class _Differentiable:
-    """Lets an op define `derivatives` once: PyTensor 3 asks for `pullback`, 2 for `L_op`."""
-
-    def derivatives(self, inputs: Any, cotangents: Any) -> list[Any]:
-        raise NotImplementedError
-
-
-def _pullback(self: _Differentiable, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-    return self.derivatives(inputs, cotangents)
-
-
-setattr(_Differentiable, "pullback" if hasattr(ScalarOp, "pullback") else "L_op", _pullback)
-Differentiable = _Differentiable
-
-
 def formula_columns(bambi_model: Any) -> tuple[set[str], set[str]]:
     """The names in a Bambi model's response term, and all the names in its formulas."""
     from formulae import model_description
 
-    main, *others = (model_description(text) for text in bambi_model.formula.get_all_formulas())
-    return set(main.response.var_names), set(main.var_names).union(*(m.var_names for m in others))
+    formulas = [model_description(text) for text in bambi_model.formula.get_all_formulas()]
+    response = set(formulas[0].response.var_names)
+    return response, {name for formula in formulas for name in formula.var_names}

@@ -232,7 +232,8 @@ def _hurdle_gamma(rng, s):
 
 @family("Hurdle gamma", _hurdle_gamma, with_wave)
 def _(y):
-    shape, psi = pm.HalfNormal("shape", 5), pm.Beta("psi", 1, 1)
+    shape = pm.HalfNormal("shape", 5)
+    psi = pm.Beta("psi", 1, 1)
     pm.HurdleGamma("y", psi, alpha=shape, beta=shape / pm.math.exp(linear()), observed=y)
 
 
@@ -259,7 +260,8 @@ def _mixture(rng, s):
 
 @family("Normal mixture", _mixture, with_wave)
 def _(y):
-    weights, means = pm.Dirichlet("w", np.ones(2)), pm.Normal("means", [-1, 1], 5)
+    weights = pm.Dirichlet("w", np.ones(2))
+    means = pm.Normal("means", [-1, 1], 5)
     pm.NormalMixture("y", weights, means, pm.HalfNormal("sigma", 2), observed=y)
 
 
@@ -315,7 +317,8 @@ def _shares(s):
 
 @family("Multinomial", lambda rng, s: rng.multinomial(20, _shares(s)), with_wave)
 def _(y):
-    pm.Multinomial("y", 20, pm.Dirichlet("p", np.ones(3)), observed=y)
+    # PyMC 5 stores a plain 20 as int8, and its own logp then takes log(20!) in float32.
+    pm.Multinomial("y", np.int64(20), pm.Dirichlet("p", np.ones(3)), observed=y)
 
 
 def _simplex(rng, s):
@@ -411,7 +414,8 @@ def _autoregression(rng, s):
 
 @family("AR(1)", _autoregression, largest_jump, with_spike(_autoregression, 12))
 def _(y):
-    rho, sigma = pm.Normal("rho", shape=2), pm.HalfNormal("sigma", 2)
+    rho = pm.Normal("rho", shape=2)
+    sigma = pm.HalfNormal("sigma", 2)
     pm.AR("y", rho, sigma, constant=True, init_dist=pm.Normal.dist(), observed=y)
 
 
@@ -421,5 +425,6 @@ def _walk(rng, s):
 
 @family("Gaussian random walk", _walk, largest_jump, with_spike(_walk, 6))
 def _(y):
-    mu, sigma = pm.Normal("mu"), pm.HalfNormal("sigma")
+    mu = pm.Normal("mu")
+    sigma = pm.HalfNormal("sigma")
     pm.GaussianRandomWalk("y", mu, sigma, init_dist=pm.Normal.dist(), observed=y)

@@ -12,8 +12,6 @@ import pytest
 import pymc_acss
 from pymc_acss import _compat
 
-pytestmark = pytest.mark.quick
-
 
 def test_the_op_of_hurdle_laws():
     assert isinstance(pm.HurdleGamma.dist(0.5, 2, 1).owner.op, _compat.HurdleRV)
@@ -79,5 +77,5 @@ def test_bambis_formulas_and_centred_columns():
     model = bambi.Model("p(k, n) ~ dose", frame, family="binomial")
     assert _compat.formula_columns(model) == ({"k", "n"}, {"k", "n", "dose"})
     model.build()
-    for slopes, means in _compat.centred_intercepts(model).values():
-        assert (slopes, list(means)) == (["dose"], [2])
+    slopes, means = _compat.centred_intercepts(model)["Intercept"]
+    assert (slopes, list(means)) == (["dose"], [2])

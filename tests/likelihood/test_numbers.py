@@ -14,7 +14,8 @@ from tests.helpers import first, normal_model, poisson_model, run
 def test_huge_counts_have_an_estimate(mean):
     rng = np.random.default_rng(0)
     with pm.Model() as model:
-        mu, alpha = pm.math.exp(pm.Normal("a", 0, 20)), pm.HalfNormal("alpha", 5)
+        mu = pm.math.exp(pm.Normal("a", 0, 20))
+        alpha = pm.HalfNormal("alpha", 5)
         pm.NegativeBinomial("y", mu=mu, alpha=alpha, observed=np.ones(80))
     for seed in range(12):
         y = rng.negative_binomial(3, 3 / (3 + mean), 80)
@@ -32,7 +33,6 @@ def test_a_tiny_spread_about_a_large_mean():
     assert result.diagnostics.likeness < 0.2
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("rate", [6, 7, 10, 30])
 def test_a_far_truncation_is_the_same_problem_as_none(rate):
     y = np.random.default_rng(0).exponential(1 / rate, 60)
@@ -43,7 +43,8 @@ def test_a_far_truncation_is_the_same_problem_as_none(rate):
             pm.Truncated("y", whole, lower=lower, observed=y + lower)
         results.append(run(model, np.max, copies=399))
     assert results[1].diagnostics.likeness < 0.15
-    plain, far = results[0].null_distribution, results[1].null_distribution - 5
+    plain = results[0].null_distribution
+    far = results[1].null_distribution - 5
     assert stats.ks_2samp(plain, far).pvalue > 2 * stats.norm.sf(4)
 
 
@@ -64,12 +65,13 @@ def test_draws_from_a_thin_slice_have_its_mean(whole, bounds, law):
     assert abs(draws.mean() - mean) < 4 * draws.std() / np.sqrt(draws.size)
 
 
-@pytest.mark.quick
 def test_counts_that_may_have_wrapped_are_named():
     rng = np.random.default_rng(0)
-    high, middling = rng.poisson(70_000, 30), rng.poisson(40_000, 30)
+    high = rng.poisson(70_000, 30)
+    middling = rng.poisson(40_000, 30)
     with pytensor.config.change_flags(floatX="float32"):
-        silent, negative = poisson_model(high), poisson_model(middling)
+        silent = poisson_model(high)
+        negative = poisson_model(middling)
     with pytest.warns(pm_acss.AcssWarning, match=r"int16.*as `data`"):
         run(silent, np.max)
     assert run(silent, np.max, high).estimate.point["rate"] == pytest.approx(high.mean(), abs=30)
@@ -78,7 +80,6 @@ def test_counts_that_may_have_wrapped_are_named():
             run(model, np.max)
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("bound", [0.3, 0.7])  # float32 rounds one up and the other down
 @pytest.mark.parametrize(("floats", "given"), [("float32", "float64"), ("float64", "float32")])
 def test_data_meet_a_bound_at_the_precision_of_the_model(floats, given, bound):
