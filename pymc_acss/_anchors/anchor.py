@@ -25,14 +25,17 @@ class Conflict:
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
+    """All that is needed to make copies, and to rank the data among them."""
+
     estimate: Estimate
     model_data: ModelWithData  # with every value present
     pilot: Pilot
     target: Target | None  # the density of the copies, or None if there is no test
-    method: str
-    null: str
-    scores: Callable[[Array], Array]  # of data sets, whitened
+    method: str  # its name, for the user
+    null: str  # the null hypothesis, in words
+    scores: Callable[[Array], Array]  # from data sets (count, n) to whitened scores (count, k)
     adjusts: bool  # whether statistics are ranked after a regression on those
     concerns: list[Concern] = field(default_factory=list)
+    # These are costly to look for, and matter only if p is small.
     concerns_if_rejected: Callable[[], list[Concern]] = list
     conflict: Conflict | None = None

@@ -18,21 +18,50 @@ from pymc_acss._variables.observed import read_sources
 from pymc_acss._variables.posterior import Posterior, read_posterior
 from pymc_acss._variables.recovery import Draws, own_draws
 
-Point = dict[str, Array]
+Point = dict[str, Array]  # one value of each variable, on the user's scale
+
+_FEWEST_TO_CHECK = 10  # draws; the check of the density rests on their spread
+
+
+def read_with_draw(
+    model: Any, data: Any, idata: Any, redraw: Redraw, seed: int
+) -> tuple[ModelWithIncompleteData, Point]:
+    """The model with its data and any concerns about the posterior; and the chosen draw."""
+    posterior = read_posterior(idata)
+    adapter = adapt(model)
+    model = adapter.model
+    model_data = read_for_draw(model, data, redraw=redraw)
+    null_model = model_data.null_model
+    with np.errstate(all="ignore"):
+        observed = checks.observed_values(model, read_sources(model, data, needed=False))
+        checks.refuse_other_data(model, observed, posterior)
+        draws_at = reader(model, adapter.draw_format, posterior, model_data)
+        point = choose(draws_at, posterior.count, seed)
+
+        def evenly_spaced(count: int) -> tuple[Array, Draws]:
+            places = np.unique(np.linspace(0, posterior.count - 1, count).astype(int))
+            return places, draws_at(places)
+
+        names = [latent.name for latent in null_model.latents]
+        concerns = checks.sampling_concerns(model, posterior, names)
+        can_be_checked = posterior.count >= _FEWEST_TO_CHECK or posterior.groups
+        if null_model.likelihood.has_logp and can_be_checked:
+            concerns += checks.density_concerns(model, observed, posterior, evenly_spaced)
+    return replace(model_data, concerns=(*model_data.concerns, *concerns)), point
 
 
 def reader(
     model: pm.Model, stored_as: DrawFormat, posterior: Posterior, data: ModelWithIncompleteData
 ) -> Callable[[Array], Draws]:
-    """From places in the posterior to the model's own variables there."""
+    """A function from places in the posterior to the model's own variables there."""
     null_model = data.null_model
     needed = [latent.name for latent in null_model.latents]
 
-    def stored_at(which: Array) -> Draws:
-        return own_draws(model, posterior, which, needed)
+    def stored_at(places: Array) -> Draws:
+        return own_draws(model, posterior, places, needed)
 
     def log_likelihood(draws: Draws) -> float:
-        theta = null_model.theta_of({name: values[0] for name, values in draws.items()})
+        theta = null_model.theta_of(_first(draws))
         terms = null_model.likelihood.terms(theta[None], data.x[None])
         return float(sum(np.nansum(term) for term in terms))
 
@@ -40,30 +69,9 @@ def reader(
 
 
 def choose(draws_at: Callable[[Array], Draws], count: int, seed: int) -> Point:
-    which = stream(seed, "draw").integers(count, size=1)
-    return {name: values[0] for name, values in draws_at(which).items()}
+    """One of `count` draws. A choice that looked at the data or the draws would not be valid."""
+    return _first(draws_at(stream(seed, "draw").integers(count, size=1)))
 
 
-def read_with_draw(
-    model: Any, data: Any, idata: Any, redraw: Redraw, seed: int
-) -> tuple[ModelWithIncompleteData, Point]:
-    posterior = read_posterior(idata)
-    adapter = adapt(model)
-    model = adapter.model
-    read = read_for_draw(model, data, redraw=redraw)
-    with np.errstate(all="ignore"):
-        observed = checks.observed_values(model, read_sources(model, data, needed=False))
-        checks.refuse_other_data(model, observed, posterior)
-        draws_at = reader(model, adapter.draw_format, posterior, read)
-        point = choose(draws_at, posterior.count, seed)
-
-        def take(count: int) -> tuple[Array, Draws]:
-            which = np.unique(np.linspace(0, posterior.count - 1, count).astype(int))
-            return which, draws_at(which)
-
-        concerns = checks.sampling_concerns(
-            model, posterior, [v.name for v in read.null_model.latents]
-        )
-        if read.null_model.likelihood.has_logp and (posterior.count >= 10 or posterior.groups):
-            concerns += checks.density_concerns(model, observed, posterior, take)
-    return replace(read, concerns=(*read.concerns, *concerns)), point
+def _first(draws: Draws) -> Point:
+    return {name: values[0] for name, values in draws.items()}

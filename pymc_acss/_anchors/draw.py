@@ -5,7 +5,6 @@ follow the density of the copies exactly.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,18 +13,15 @@ import scipy
 
 from pymc_acss._anchors.anchor import Anchor, Conflict
 from pymc_acss._anchors.bias import default_noise
-from pymc_acss._anchors.completion import completed
-from pymc_acss._anchors.conflict import far_parameter, pulled_effects
-from pymc_acss._anchors.diagnose import LOUD_NOISE, loud_noise, start_concerns
+from pymc_acss._anchors.completion import admitted
+from pymc_acss._anchors.concerns import LOUD_NOISE, loud_noise, start_concerns
+from pymc_acss._anchors.conflict import conflict_concern, far_parameter, pulled_effects
 from pymc_acss._anchors.estimate import Estimate
-from pymc_acss._anchors.scores import MOST_PINNED, Scores, scores_at
+from pymc_acss._anchors.scores import MOST_PINNED, Scores, is_continuous, scores_at
 from pymc_acss._anchors.target import Target
 from pymc_acss._arguments import stream
-from pymc_acss._base import SURVIVAL_RECIPE, Array, Concern, Rng, UnsupportedModelError, quoted
-from pymc_acss._guards import leaks
-from pymc_acss._guards.support import check_support
+from pymc_acss._base import Array, Concern, Rng, UnsupportedModelError, quoted
 from pymc_acss._likelihood.atoms import atoms
-from pymc_acss._likelihood.bounds import onto_bounds
 from pymc_acss._likelihood.derivatives import finite
 from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._model.for_draw import ModelWithIncompleteData
@@ -37,126 +33,139 @@ _ROWS_A_SCORE = 2000  # from here on, a regression on the score does as well as 
 
 @dataclass(frozen=True)
 class Pinning:
-    noise: float | None = None
+    """What the user asked of the pin."""
+
+    noise: float | None = None  # c², or None for the default
     wanted: bool | None = None  # None leaves it to the form of the model
-    adjusts: bool = True
-
-
-def _pins(pilot: Pilot, scores: Scores, wanted: bool | None) -> bool:
-    """Decided by the model and its size, and never by the values of the data."""
-    if not pilot.likelihood.has_score or not scores.whitener.shape[1]:
-        return False
-    if wanted is not None or not pilot.likelihood.drawable:
-        return wanted or not pilot.likelihood.drawable
-    if scores.by_row and pilot.rows.count < _ROWS_A_SCORE * scores.whitener.shape[1]:
-        with suppress(UnsupportedModelError):  # values on a grid have no local moves
-            atoms(pilot.likelihood, pilot.theta, pilot.pool[: pilot.pool_size])
-            return True
-    return False
-
-
-def _pinned(pilot: Pilot, scores: Scores, x: Array, noise: float, rng: Rng) -> Target:
-    pool, score_map = pilot.pool[: pilot.pool_size], np.zeros((pilot.parameters.size, 0))
-    if scores.entries.size and scores.whitener.shape[1] <= MOST_PINNED:
-        whitener = (
-            scores.whitener.toarray() if scipy.sparse.issparse(scores.whitener) else scores.whitener
-        )
-        score_map = np.zeros((pilot.parameters.size, whitener.shape[1]))
-        score_map[scores.entries] = whitener / np.sqrt(noise)
-    free = Target(pilot, pilot.theta, score_map, np.zeros(score_map.shape[1]), pool)
-    noisy = finite(free.whitened_gradient(x[None])[0]) + rng.standard_normal(free.size)
-    return replace(free, offset=-noisy)
-
-
-def admitted(
-    data: ModelWithIncompleteData, pilot: Pilot, point: Mapping[str, Array], seed: int
-) -> tuple[Array, str, list[Concern]]:
-    """The completed data, if they suit the model; words on what was drawn; and any concerns."""
-    x, words = completed(data, pilot, point, stream(seed, "completion"))
-    x = onto_bounds(pilot.likelihood, data.null_model.bounds, x)
-    data.null_model.check_counts(x)
-    # Bounds are left only where they hide inside another law, and could not be taken off.
-    remedy = f" The observed variable must itself be the pm.Censored. {SURVIVAL_RECIPE}"
-    leaks.refuse_outcome_bounds(data.null_model.variables, data.null_model.bounds, x, remedy)
-    if pilot.likelihood.has_logp:
-        check_support(pilot, x, [])
-    return (
-        x,
-        words,
-        [
-            *data.concerns,
-            *leaks.bound_concerns(data.null_model.variables, data.null_model.bounds, x),
-        ],
-    )
-
-
-def shown(null_model: NullModel, point: Mapping[str, Array]) -> dict[str, Array]:
-    return {
-        v.name: np.array(point[v.name], float if v.rv.dtype[0] == "f" else int)
-        for v in null_model.latents
-    }
-
-
-def conflict_concern(conflict: Conflict, null_model: NullModel) -> Concern:
-    potential = f" If a Potential stands for data, it is the cause. {SURVIVAL_RECIPE}"
-    return Concern(
-        "prior conflict",
-        f"At the posterior draw, {conflict.in_words}. That prior is too narrow, too wide or far "
-        "off, or else idata is not this model's posterior."
-        + potential
-        * bool(null_model.potentials),
-    )
+    adjusts: bool = True  # whether statistics are regressed on the score
 
 
 def anchor_at_draw(
     data: ModelWithIncompleteData, point: Mapping[str, Array], pinning: Pinning, seed: int
 ) -> Anchor:
     """`point` is the draw: every free variable that the data depend on, and any imputed values."""
-    null_model, theta = data.null_model, data.null_model.theta_of(point)
+    null_model = data.null_model
+    theta = null_model.theta_of(point)
     pilot = null_model.at(theta, stream(seed, "fit"))
-    likelihood = pilot.likelihood
     x, completion, concerns = admitted(data, pilot, point, seed)
+    model_data = replace(data, x=x, as_given=data.x)
+
     scores = scores_at(pilot)
-    noise = pinning.noise or default_noise(scores.whitener.shape[1], pilot.sample_size)
+    noise = pinning.noise or default_noise(scores.size, pilot.sample_size)
+    # `conditional_model` gives the pinned density, even where the copies are forward draws.
     pinned = _pinned(pilot, scores, x, noise, stream(seed, "noise"))
-    pins = _pins(pilot, scores, pinning.wanted) and pinned.size > 0
-    free = replace(pinned, score_map=pinned.score_map[:, :0], offset=pinned.offset[:0])
-    whole = replace(data, x=x, as_given=data.x)
-    estimate = Estimate(
-        shown(null_model, point), True, noise if pins else None, None, None, theta, pinned, whole
-    )
+    pins = _should_pin(pilot, scores, pinning.wanted) and pinned.size > 0
+
     concerns += start_concerns(pinned, x)
-    concerns += [loud_noise(noise)] if pins and noise >= LOUD_NOISE else []
-    if not likelihood.has_score:
-        concerns.append(
-            Concern(
-                "no score",
-                f"{quoted(data.names)} has no logp to differentiate, so T is adjusted on summary "
-                "statistics, and p is only as good as a posterior that may be approximate.",
-            )
-        )
-    more = partial(pilot.simulate, theta, rng=stream(seed, "conflict"))
+    if pins and noise >= LOUD_NOISE:
+        concerns.append(loud_noise(noise))
+    if not pilot.likelihood.has_score:
+        concerns.append(_no_score_concern(data))
     robust = pins and pinning.adjusts and not null_model.potentials
-    conflict = pulled_effects(pilot, x)
-    if conflict := far_parameter(scores, x, pilot.pool, more, robust and not conflict) or conflict:
+    conflict = _conflict(pilot, scores, x, robust, seed)
+    if conflict is not None:
         concerns.append(conflict_concern(conflict, null_model))
-    held = ", ".join(latent.name for latent in null_model.latents)
-    null = (
-        f"the likelihood holds, with {held} held at one posterior draw"
-        if held
-        else "the model as it stands"
+
+    estimate = Estimate(
+        point=shown(null_model, point),
+        is_ssosp=True,
+        noise=noise if pins else None,
+        _theta=theta,
+        _target=pinned,
+        _model_data=model_data,
     )
-    null += null_model.potentials_in_words() + completion
     return Anchor(
-        estimate,
-        whole,
-        pilot,
-        pinned if pins else free,
-        METHOD,
-        null,
-        scores,
-        pinning.adjusts,
-        concerns,
-        list,
-        conflict,
+        estimate=estimate,
+        model_data=model_data,
+        pilot=pilot,
+        target=pinned if pins else _unpinned(pinned),
+        method=METHOD,
+        null=_null_in_words(null_model) + completion,
+        scores=scores,
+        adjusts=pinning.adjusts,
+        concerns=concerns,
+        conflict=conflict,
     )
+
+
+def shown(null_model: NullModel, point: Mapping[str, Array]) -> dict[str, Array]:
+    """The draw as the user sees it: the model's latents alone, as floats or integers."""
+    return {
+        latent.name: np.array(point[latent.name], float if is_continuous(latent) else int)
+        for latent in null_model.latents
+    }
+
+
+def _should_pin(pilot: Pilot, scores: Scores, wanted: bool | None) -> bool:
+    """Decided by the model and its size, and never by the values of the data."""
+    if not pilot.likelihood.has_score or not scores.size:
+        return False
+    if not pilot.likelihood.drawable:  # there are no forward copies to use instead
+        return True
+    if wanted is not None:
+        return wanted
+    pin_pays = scores.by_row and pilot.rows.count < _ROWS_A_SCORE * scores.size
+    return pin_pays and _has_local_moves(pilot)
+
+
+def _has_local_moves(pilot: Pilot) -> bool:
+    try:
+        atoms(pilot.likelihood, pilot.theta, pilot.pool[: pilot.pool_size])
+    except UnsupportedModelError:  # as for values on a grid
+        return False
+    return True
+
+
+def _pinned(pilot: Pilot, scores: Scores, x: Array, noise: float, rng: Rng) -> Target:
+    """The density of the data given the draw and a noisy score, which is all that it sees of x."""
+    score_map = _score_map(pilot, scores, noise)
+    about_zero = Target(
+        pilot=pilot,
+        whole_theta=pilot.theta,
+        score_map=score_map,
+        offset=np.zeros(score_map.shape[1]),
+        pool=pilot.pool[: pilot.pool_size],
+    )
+    noisy = finite(about_zero.whitened_gradient(x[None])[0]) + rng.standard_normal(about_zero.size)
+    return replace(about_zero, offset=-noisy)
+
+
+def _score_map(pilot: Pilot, scores: Scores, noise: float) -> Array:
+    """From the whole score to units of the noise. It has no columns if nothing can be pinned."""
+    if not scores.entries.size or scores.size > MOST_PINNED:
+        return np.zeros((pilot.parameters.size, 0))
+    whitener = scores.whitener
+    if scipy.sparse.issparse(whitener):
+        whitener = whitener.toarray()
+    score_map = np.zeros((pilot.parameters.size, scores.size))
+    score_map[scores.entries] = whitener / np.sqrt(noise)
+    return score_map
+
+
+def _unpinned(target: Target) -> Target:
+    return replace(target, score_map=target.score_map[:, :0], offset=target.offset[:0])
+
+
+def _conflict(pilot: Pilot, scores: Scores, x: Array, robust: bool, seed: int) -> Conflict | None:
+    """`robust` copies withstand a score that is somewhat long, but not effects that are pulled."""
+    pulled = pulled_effects(pilot, x)
+    draw_more = partial(pilot.simulate, pilot.theta, rng=stream(seed, "conflict"))
+    far = far_parameter(scores, x, pilot.pool, draw_more, pinned=robust and pulled is None)
+    return far or pulled
+
+
+def _no_score_concern(data: ModelWithIncompleteData) -> Concern:
+    return Concern(
+        "no score",
+        f"{quoted(data.names)} has no logp to differentiate, so T is adjusted on summary "
+        "statistics, and p is only as good as a posterior that may be approximate.",
+    )
+
+
+def _null_in_words(null_model: NullModel) -> str:
+    held = ", ".join(latent.name for latent in null_model.latents)
+    if held:
+        null = f"the likelihood holds, with {held} held at one posterior draw"
+    else:
+        null = "the model as it stands"
+    return null + null_model.potentials_in_words()

@@ -14,8 +14,10 @@ _SAME_POINT = 0.25  # in standard errors; from this near, Newton's method goes o
 
 @dataclass(frozen=True, eq=False)
 class EstimateTarget(Target):
+    """The two factors of `Target`, times det H and the indicator that the estimator gives θ̂."""
+
     objective: PenalisedLoss
-    theta: Array  # the free entries
+    theta: Array  # the free entries of θ̂
     whitener: Array  # W, with Σ⁻¹ = WᵀW
     information: Array  # the expected Hessian of the loss
     tilt: Array  # the part of `offset` that stands for a better guess at θ than θ̂
@@ -37,14 +39,15 @@ class EstimateTarget(Target):
         rerun = minimise(self.objective, x, -gradient, arrived=self._is_estimate)
         return rerun.is_ssosp & self._is_estimate(rerun.theta)
 
-    def _is_estimate(self, theta: Array) -> Array:
-        gap = theta - self.theta
-        return ((gap @ self.information) * gap).sum(axis=1) < _SAME_POINT**2
-
     def volume_gradient(self, x: Array) -> Array:
         hessian = self.objective.expand(self.theta[None], x).hessian
         if not np.isfinite(log_determinant(hessian)[0]):
             return np.zeros(x.shape[1])
-        units = np.eye(len(self.whole_theta))[self.objective.free]
-        duals = np.linalg.solve(hessian[0], units)
-        return -self.likelihood.data_gradient(self.whole_theta, x, units, duals)[0].sum(axis=0)
+        # d log det H = tr(H⁻¹ dH): a sum of second derivatives, along each axis and its dual.
+        axes = np.eye(len(self.whole_theta))[self.objective.free]
+        duals = np.linalg.solve(hessian[0], axes)
+        return -self.likelihood.data_gradient(self.whole_theta, x, axes, duals)[0].sum(axis=0)
+
+    def _is_estimate(self, theta: Array) -> Array:
+        gap = theta - self.theta
+        return ((gap @ self.information) * gap).sum(axis=1) < _SAME_POINT**2

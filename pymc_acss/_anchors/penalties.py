@@ -1,184 +1,140 @@
-"""Which parameters are estimated, and with what penalty."""
+"""From the `penalty` option to a loss: which parameters are estimated, and with what penalty."""
 
-from collections.abc import Callable, Sequence
-from enum import Enum
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
 
 from pymc_acss._anchors.bias import standardised_bias
-from pymc_acss._anchors.loss import PenalisedLoss, Penalty, same_matrices
-from pymc_acss._anchors.redundancy import flat_directions, stand_ins
-from pymc_acss._base import Array, Tensor, UnsupportedModelError
-from pymc_acss._likelihood.likelihood import reading
-from pymc_acss._likelihood.pilot_at_start import PilotAtStart
+from pymc_acss._anchors.effects import ReducedModel, ScaleRule, needs_reducing, without_scales
+from pymc_acss._anchors.loss import PenalisedLoss, Penalty
+from pymc_acss._anchors.priors import prior_penalty
+from pymc_acss._anchors.redundancy import flat_directions
+from pymc_acss._base import Array, Tensor
 from pymc_acss._linalg import rank, unit_diagonal
 from pymc_acss._model.for_estimate import ModelForEstimate
-from pymc_acss._variables.parameters import Latent, Parameters
 
 PenaltyOption = str | Callable[[dict[str, Tensor]], Tensor] | None
 
+_LEAST_SATURATED = 3  # parameters; a location and a scale are not one latent a row
+_NO_CURVATURE = 1e-10  # of the prior along a line, as a share of the most; so little is rounding
 
-class Stored(str, Enum):  # noqa: UP042
-    """For studies that were stored when the prior was the penalty on group effects."""
 
-    AUTO = "stored auto"
-    PRIOR = "stored prior"
+@runtime_checkable
+class LossRecipe(Protocol):
+    """A penalty that builds the whole loss for itself. Its `str` is its key in the cache."""
+
+    def build_loss(self, null_model: ModelForEstimate) -> PenalisedLoss: ...
 
 
 def loss_for(null_model: ModelForEstimate, penalty: PenaltyOption) -> PenalisedLoss:
+    """The loss to minimise. Unless the penalty is a function, it is built once for each model."""
     if callable(penalty):
-        parameters = null_model.pilot.parameters
-        named = {latent.name: parameters.natural[latent.rv] for latent in null_model.latents}
-        value = pt.as_tensor(penalty(named))
-        if value.ndim:
-            raise ValueError("penalty must return a scalar tensor. Sum it over its entries.")
-        return PenalisedLoss(
-            null_model.pilot, Penalty(parameters, parameters.given(value)), null_model.null()
-        )
-    if (key := str(penalty)) not in null_model.losses:
-        null_model.losses[key] = _named_loss(null_model, penalty)
+        return _custom_loss(null_model, penalty)
+    key = str(penalty)
+    if key not in null_model.losses:
+        if isinstance(penalty, LossRecipe):
+            null_model.losses[key] = penalty.build_loss(null_model)
+        else:
+            null_model.losses[key] = _named_loss(null_model, penalty)
     return null_model.losses[key]
 
 
+def _custom_loss(
+    null_model: ModelForEstimate, penalty: Callable[[dict[str, Tensor]], Tensor]
+) -> PenalisedLoss:
+    parameters = null_model.pilot.parameters
+    named = {latent.name: parameters.natural[latent.rv] for latent in null_model.latents}
+    value = pt.as_tensor(penalty(named))
+    if value.ndim:
+        raise ValueError("penalty must return a scalar tensor. Sum it over its entries.")
+    return PenalisedLoss(
+        null_model.pilot, Penalty(parameters, parameters.given(value)), null_model.null()
+    )
+
+
 def _named_loss(null_model: ModelForEstimate, penalty: str | None) -> PenalisedLoss:
+    """For None, "auto", "prior" or "weak"."""
+    pilot = null_model.pilot
     if penalty is None or not null_model.used:
-        return PenalisedLoss(null_model.pilot, None, null_model.null())
-    identified, by_prior = rank(null_model.pilot.information), penalty in ("prior", Stored.PRIOR)
-    effects = [v for v in null_model.used if v.initial.size > 1 and _has_parents(null_model, v)]
-    if not (effects or by_prior) and identified == null_model.pilot.parameters.size:
-        loss = PenalisedLoss(null_model.pilot, None, null_model.null())
+        return PenalisedLoss(pilot, None, null_model.null())
+    by_prior = penalty == "prior"
+    if by_prior or needs_reducing(null_model):
+        reduced = without_scales(null_model, ScaleRule())
+        if by_prior and not reduced.effects:
+            return loss_with_whole_prior(null_model, reduced)
+        loss = _without_flat_directions(null_model, reduced, by_prior)
     else:
-        free, scaled = _without_scales(null_model, isinstance(penalty, Stored))
-        pilot, effects = (
-            null_model.pilot if free == null_model.used else null_model.pilot_for(free),
-            effects + scaled,
-        )
-        null = null_model.null([v for v in null_model.latents if v not in free], bool(effects))
-        if isinstance(penalty, Stored) or (by_prior and not effects):
-            return PenalisedLoss(pilot, _prior(null_model, pilot.parameters, free), null)
-        rest = [v for v in free if v in null_model.used and v not in effects] if by_prior else []
-        loss = _without_flat_directions(null_model, pilot, rest, bool(effects), null)
-    loss.falls_back |= penalty == "weak"
-    loss.saturated = identified >= max(null_model.pilot.likelihood.size, 3)
+        loss = PenalisedLoss(pilot, None, null_model.null())
+    if penalty == "weak":
+        loss.falls_back = True
+    loss.saturated = rank(pilot.information) >= max(pilot.likelihood.size, _LEAST_SATURATED)
     loss.bias = standardised_bias(loss)
     return loss
 
 
+def loss_with_whole_prior(null_model: ModelForEstimate, reduced: ReducedModel) -> PenalisedLoss:
+    """The prior of every free latent is the penalty."""
+    prior = prior_penalty(null_model, reduced.pilot.parameters, reduced.free)
+    return PenalisedLoss(reduced.pilot, prior, reduced.null)
+
+
 def _without_flat_directions(
-    null_model: ModelForEstimate,
-    pilot: PilotAtStart,
-    penalised: list[Latent],
-    grouped: bool,
-    null: str,
+    null_model: ModelForEstimate, reduced: ReducedModel, by_prior: bool
 ) -> PenalisedLoss:
-    """The prior of group effects has a scale that nothing has fitted, so it must not pull them.
+    """The loss with its redundant entries held.
 
-    It only chooses which θ to report, among those that have one likelihood.
+    The prior of group effects has a scale that nothing has fitted, so it must not pull them. It
+    only chooses which θ to report, among those that have one likelihood.
     """
-    parameters, start = pilot.parameters, pilot.starts[0]
-    loss = PenalisedLoss(
-        pilot, _prior(null_model, parameters, penalised) if penalised else None, null
-    )
-    prior, flat = _prior(null_model, parameters, parameters.free), flat_directions(pilot)
-    if flat is not None:
-        held, lines = flat
-        _, slope, curvature = (np.nan_to_num(part[0]) for part in prior.expand(start[None]))
-        along, scale = unit_diagonal(lines.T @ curvature @ lines)
-        if grouped or rank(along) == len(held):
-            gain = lines / scale @ np.linalg.pinv(along, 1e-10, hermitian=True) @ (lines / scale).T
-
-            def slide(theta: Array) -> Array:
-                return theta - gain @ (slope + curvature @ (theta - start))
-
-            loss = loss.fixing({int(index): start[index] for index in held})
-            loss.slide = slide
+    pilot = reduced.pilot
+    parameters = pilot.parameters
+    grouped = bool(reduced.effects)
+    others = [v for v in reduced.free if v in null_model.used and v not in reduced.effects]
+    penalty = prior_penalty(null_model, parameters, others) if by_prior and others else None
+    whole_prior = prior_penalty(null_model, parameters, parameters.free)
+    loss = _holding_redundant(PenalisedLoss(pilot, penalty, reduced.null), whole_prior, grouped)
     if not grouped and loss.size == parameters.size:
-        return PenalisedLoss(pilot, prior, null)
+        # Nothing could be held, so only the prior can make the estimate unique.
+        return PenalisedLoss(pilot, whole_prior, reduced.null)
     loss.falls_back = True
     return loss
 
 
-def _has_parents(null_model: ModelForEstimate, latent: Latent) -> bool:
-    return bool({v.rv for v in null_model.latents}.intersection(ancestors(latent.rv.owner.inputs)))
+def _holding_redundant(loss: PenalisedLoss, prior: Penalty, grouped: bool) -> PenalisedLoss:
+    """Holds one entry for each flat line, and reports θ at the prior's mode along those lines.
+
+    The loss stays as it is if the flat directions are curves, or if there are no group effects and
+    the prior is flat along a line too.
+    """
+    flat = flat_directions(loss.pilot)
+    if flat is None:
+        return loss
+    held, lines = flat
+    start = loss.pilot.starts[0]
+    expansion = prior.expand(start[None])
+    slope = np.nan_to_num(expansion.gradient[0])
+    curvature = np.nan_to_num(expansion.hessian[0])
+    along, scale = unit_diagonal(lines.T @ curvature @ lines)
+    if not grouped and rank(along) < len(held):
+        return loss
+    lines = lines / scale
+    gain = lines @ np.linalg.pinv(along, _NO_CURVATURE, hermitian=True) @ lines.T
+
+    def slide(theta: Array) -> Array:
+        """One Newton step on the prior, within the lines."""
+        return theta - gain @ (slope + curvature @ (theta - start))
+
+    holding = loss.fixing({int(index): start[index] for index in held})
+    holding.slide = slide
+    return holding
 
 
-def _prior(
-    null_model: ModelForEstimate, parameters: Parameters, latents: Sequence[Latent]
-) -> Penalty:
-    terms = [parameters.given(potential).sum() for potential in null_model.potentials]
-    data = {variable.rv for variable in null_model.variables}
-    for latent in latents:
-        if data.intersection(ancestors([latent.rv])):
-            raise UnsupportedModelError(
-                f"The prior of {latent.name!r} depends on the data, so it cannot be the "
-                "penalty. Pass penalty=None, or a function of the parameters alone."
-            )
-        with reading(latent.name):
-            value = parameters.natural[latent.rv]
-            terms.append(pm.logp(parameters.given(latent.rv), value, warn_rvs=False).sum())
-    return Penalty(parameters, -pt.sum(terms))
+def __getattr__(name: str) -> Any:
+    # For importers of `Stored` from its former home.
+    if name == "Stored":
+        from pymc_acss._anchors.old_penalties import Stored
 
-
-def _without_scales(
-    null_model: ModelForEstimate, stored: bool
-) -> tuple[list[Latent], list[Latent]]:
-    """All latents but the scales of group effects; and the effects that stand in for a scale."""
-    free, scaled, left = [], [], list(null_model.used)
-    for latent in null_model.latents:
-        constrained = latent.transform is not None or not latent.rv.dtype.startswith("float")
-        if latent in null_model.used and (
-            constrained or (not stored and _scales(null_model, latent))
-        ):
-            # One bounded scalar cannot reach all that another does, as in a sum of two variances.
-            able = [
-                other
-                for other in left
-                if other is not latent
-                and (stored or other.transform is None or other.initial.size > latent.initial.size)
-            ]
-            if (effects := stand_ins(null_model.pilot, latent, able)) is not None:
-                left.remove(latent)
-                scaled += [v for v in effects or able if v.initial.size > 1]
-                continue
-        elif latent not in null_model.used and (
-            constrained or _bends_the_prior(null_model, latent)
-        ):
-            continue
-        free.append(latent)
-    return free, scaled
-
-
-def _scales(null_model: ModelForEstimate, latent: Latent) -> bool:
-    """Whether effects can stand in for it along a curve, as for a scale given by its log."""
-    pilot, spans = null_model.pilot, null_model.pilot.parameters.spans
-    larger = [other for other in null_model.used if other.initial.size > latent.initial.size]
-    effects = stand_ins(pilot, latent, larger)
-    if not effects or flat_directions(pilot) is not None:
-        return False
-    held, every = pilot.theta.copy(), np.arange(len(pilot.theta))
-    held[spans[latent.name]] = latent.initial.ravel()
-    own = np.concatenate([every[spans[effect.name]] for effect in effects])
-    grams = [pilot.likelihood.score_gram(t, pilot.pool[:16]) for t in (pilot.theta, held)]
-    if len({rank(gram[np.ix_(own, own)]) for gram in grams}) > 1:
-        return False  # a factor that starts at zero cannot be held
-    moved = pilot.theta.copy()
-    moved[own] *= 0.5
-    trades = [
-        np.linalg.lstsq(gram[np.ix_(own, own)], gram[own, spans[latent.name]])[0]
-        for gram in (grams[0], pilot.likelihood.score_gram(moved, pilot.pool[:16]))
-    ]
-    # A mean trades with its effects at one rate, whatever they are.
-    return bool(np.linalg.norm(trades[0] - trades[1]) > 1e-3 * np.linalg.norm(trades[0]))
-
-
-def _bends_the_prior(null_model: ModelForEstimate, hyper: Latent) -> bool:
-    free = [latent for latent in null_model.latents if latent is hyper or latent in null_model.used]
-    parameters = Parameters(null_model.latents, free, null_model.frozen)
-    points = np.tile(parameters.initial + 0.1, (2, 1))
-    points[1, parameters.spans[hyper.name]] += 0.5
-    others = np.delete(np.arange(parameters.size), parameters.spans[hyper.name])
-    hessians = _prior(null_model, parameters, free).expand(points).hessian
-    return not same_matrices(hessians[:, others[:, None], others])
+        return Stored
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

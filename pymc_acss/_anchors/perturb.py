@@ -1,209 +1,41 @@
-"""Drawing the noise, and solving for θ̂."""
+"""The anchor at a perturbed estimate: draw the noise w, solve for θ̂, and form p(x | θ̂).
+
+The size of the noise is `noise` (c², with Σ = c² I(θ)) or `sigma` (with Σ = σ² I/d). With neither,
+c² has its default, and the corrections in `bias` apply.
+"""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pymc_acss._anchors import diagnose
 from pymc_acss._anchors.anchor import Anchor
 from pymc_acss._anchors.bias import damping, default_noise, shrinkage
+from pymc_acss._anchors.concerns import (
+    local_optimum_concerns,
+    noise_concerns,
+    penalty_concerns,
+    size_concerns,
+    start_concerns,
+)
 from pymc_acss._anchors.diagnose import fallback_note, no_ssosp_failure, saturated_failure
 from pymc_acss._anchors.estimate import Estimate, Failure
 from pymc_acss._anchors.estimate_target import EstimateTarget
+from pymc_acss._anchors.information import simulated_information
 from pymc_acss._anchors.loss import PenalisedLoss
-from pymc_acss._anchors.newton import Solution, log_determinant, minimise
+from pymc_acss._anchors.newton import Solution, minimise
 from pymc_acss._anchors.penalties import PenaltyOption, loss_for
 from pymc_acss._anchors.ridge import weakly_penalised
 from pymc_acss._arguments import check_estimator, entropy, stream
 from pymc_acss._base import Array, Concern, Seed, warn
 from pymc_acss._guards import limits
-from pymc_acss._likelihood.derivatives import batches_of
 from pymc_acss._linalg import unit_diagonal
 from pymc_acss._model.reading import read_for_estimate
 from pymc_acss._model.with_data import ModelWithData
 
-
-def _least_informative(hessians: Array) -> Array:
-    """All of the draws, or the weakest few if they differ greatly, as after a vague start.
-
-    The mean would then give noise that overwhelms a typical data set. Less noise is always valid.
-    """
-    volumes = log_determinant(hessians)
-    regular = np.sort(volumes[np.isfinite(volumes)])
-    if len(regular) < 16 or np.median(regular) - regular[2] < max(3, hessians.shape[1] / 2):
-        return np.ones(len(hessians), dtype=bool)
-    return np.isfinite(volumes) & (volumes <= regular[2])
-
-
-def _simulated_information(
-    objective: PenalisedLoss, theta: Array, seed: int
-) -> tuple[Array, Array]:
-    """The expected Hessian of the loss, by common random numbers, and the draws behind it."""
-    pilot, whole = objective.pilot, objective.embed(theta)
-    pool = pilot.simulate(whole, pilot.pool_size, stream(seed, "information"))
-    draws, total, count = pool[:2] if objective.convex else pool, 0.0, 0
-    for batch in batches_of(draws, objective.size**2 // 128) if pilot.has_short_rows else [draws]:
-        value, _, hessians = objective.expand(theta[None], batch)
-        usable = np.isfinite(value + hessians.sum(axis=(1, 2)))
-        if not pilot.has_short_rows:
-            usable &= _least_informative(hessians)
-        total, count = total + hessians[usable].sum(axis=0), count + usable.sum()
-    information = np.divide(total, count)
-    if not np.isfinite(log_determinant(information[None])[0]):
-        gram = objective.restrict(pilot.likelihood.score_gram(whole, pool))
-        unit, scale = unit_diagonal(gram + objective.penalty_expansion(theta)[1])
-        values, vectors = np.linalg.eigh(unit)
-        information = (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T
-        information *= np.outer(scale, scale)
-    return information, pool
-
-
-def target_at(
-    objective: PenalisedLoss,
-    theta: Array,
-    noise: float | None,
-    sigma: float | None,
-    seed: int,
-    corrected: bool = False,
-) -> EstimateTarget:
-    """With `corrected`, it allows for the ways in which θ̂ is off when there are many parameters."""
-    information, pool = _simulated_information(objective, theta, seed)
-    d, tilt = objective.size, np.zeros(objective.size)
-    if noise is not None:
-        unit, scale = unit_diagonal(information)
-        scale = scale * np.sqrt(noise) * (damping(objective, noise) if corrected else 1)
-        whitener = np.linalg.inv(np.linalg.cholesky(unit)) / scale
-        if corrected:
-            tilt = np.linalg.cholesky(unit).T @ (scale * shrinkage(objective, theta, information))
-    else:
-        assert sigma is not None
-        whitener = np.eye(d) * np.sqrt(d) / sigma
-    whole = objective.embed(theta)
-    score_map = np.zeros((len(whole), d))
-    score_map[objective.free] = -whitener.T
-    offset = whitener @ objective.penalty_expansion(theta)[0] + tilt
-    return EstimateTarget(
-        objective.pilot,
-        whole,
-        score_map,
-        offset,
-        pool,
-        objective,
-        theta,
-        whitener,
-        information,
-        tilt,
-    )
-
-
-def maximum_likelihood(objective: PenalisedLoss, x: Array) -> Solution:
-    return minimise(objective, x, np.zeros((len(x), objective.size)))
-
-
-def _failed(
-    objective: PenalisedLoss,
-    theta: Array,
-    noise: float | None,
-    sigma: float | None,
-    failure: Failure,
-) -> Estimate:
-    return Estimate(
-        point=objective.point(theta),
-        is_ssosp=False,
-        noise=noise,
-        sigma=sigma,
-        cause=failure.text,
-        _theta=objective.embed(theta),
-        _failure=failure,
-    )
-
-
-def _estimate(
-    model_data: ModelWithData,
-    objective: PenalisedLoss,
-    noise: float | None,
-    sigma: float | None,
-    seed: int,
-) -> Estimate:
-    x, d = model_data.x[None], objective.size
-    standard = stream(seed, "noise").standard_normal(d)
-    damped, by_default = np.ones(d), noise is None and sigma is None
-    if sigma is not None:
-        solution = minimise(objective, x, sigma * standard[None] / np.sqrt(d))
-    else:
-        if noise is None:
-            damped = damping(objective, noise := default_noise(d, objective.pilot.sample_size))
-        solution = maximum_likelihood(objective, x)
-        if solution.is_ssosp[0]:
-            information = _simulated_information(objective, solution.theta[0], seed)[0]
-            w = np.sqrt(noise) * damped * (np.linalg.cholesky(information) @ standard)
-            solution = minimise(objective, x, w[None], start=solution.handover)
-    theta, pilot = solution.theta[0], objective.pilot
-    whole = objective.embed(theta)
-    point = objective.point(theta)
-    if not solution.is_ssosp[0]:
-        return _failed(objective, theta, noise, sigma, no_ssosp_failure(objective, solution))
-    target = target_at(objective, theta, noise, sigma, seed, by_default)
-    reach = np.zeros(pilot.parameters.size)
-    reach[objective.free] = np.diag(target.information) ** -0.5
-    model_data.null_model.smoothness[pilot].run(
-        target.whole_theta, model_data.x, reach, np.array([1.0, 4.0])
-    )
-    return Estimate(point, True, noise, sigma, None, whole, target, model_data)
-
-
-def estimate_for(
-    model_data: ModelWithData,
-    objective: PenalisedLoss,
-    noise: float | None,
-    sigma: float | None,
-    seed: int,
-    falls_back: bool = False,
-) -> Estimate:
-    """The perturbed estimate. Where there is none, `falls_back` tries the weak penalty."""
-    if objective.saturated:
-        start = objective.pilot.starts[0]
-        failure = saturated_failure(objective)
-        failed = _failed(objective, start[objective.free], noise, sigma, failure)
-        return replace(failed, _theta=start)
-    estimate = _estimate(model_data, objective, noise, sigma, seed)
-    if estimate._failure is None or not (falls_back or objective.falls_back):
-        return estimate
-    ridged = weakly_penalised(objective, model_data.x)
-    second = None if ridged is None else _estimate(model_data, ridged, noise, sigma, seed)
-    if second is None or not second.is_ssosp:
-        failure = replace(estimate._failure, suggests_weak_penalty=False)
-        return replace(estimate, cause=failure.text, _failure=failure)
-    if objective.falls_back:
-        return second
-    return replace(second, _note=fallback_note(estimate._failure))
-
-
-def anchor_at_estimate(
-    model_data: ModelWithData,
-    objective: PenalisedLoss,
-    estimate: Estimate,
-    adjusts: bool,
-    seed: int,
-) -> Anchor:
-    target, x, pilot = estimate._target, model_data.x, objective.pilot
-    concerns = [*model_data.concerns, *diagnose.size_concerns(objective)]
-    untested = Anchor(
-        estimate, model_data, pilot, None, "aCSS", objective.null, np.asarray, False, concerns
-    )
-    if not isinstance(target, EstimateTarget):
-        return replace(untested, concerns=[Concern("no estimate", str(estimate.cause)), *concerns])
-    concerns += [Concern("weak penalty", estimate._note)] if estimate._note else []
-    concerns += diagnose.start_concerns(target, x)
-    concerns += diagnose.noise_concerns(target) + diagnose.penalty_concerns(target)
-    return replace(
-        untested,
-        target=target,
-        scores=target.whitened_gradient,
-        adjusts=adjusts,
-        concerns_if_rejected=lambda: diagnose.local_optimum_concerns(target, x, seed),
-    )
+# In standard errors from θ̂: the true θ is typically at the first, and nearly always within both.
+_KINK_DISTANCES = np.array([1.0, 4.0])
 
 
 def perturbed_mle(
@@ -217,15 +49,231 @@ def perturbed_mle(
 ) -> Estimate:
     """Minimise the negative log-likelihood, plus the penalty, plus a random linear term.
 
-    The arguments are those of `test`, which finds the same estimate from the same seed. If there
-    is no strict second-order stationary point, an `AcssWarning` gives the cause.
+    `test` finds the same estimate from the same arguments and seed.
+
+    Parameters
+    ----------
+    model : pymc.Model or bambi.Model
+        The model whose likelihood is fitted.
+    data : array_like or mapping, optional
+        As for `test`. By default, the model's own observed values.
+    noise : float, optional
+        c², the variance of the linear term as a multiple of the Fisher information. The default
+        is min(d/n, 0.05, 0.3/√d), for d parameters and n rows.
+    sigma : float, optional
+        The paper's σ, in place of `noise`: the linear term has variance σ²/d in each entry, on
+        PyMC's unconstrained scale.
+    penalty : {"auto", "prior", "weak"}, callable or None, default "auto"
+        As for `test`.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the linear term.
+
+    Returns
+    -------
+    Estimate
+        The point, and whether it is a strict second-order stationary point.
+
+    Warns
+    -----
+    AcssWarning
+        If it is not. The warning gives the cause.
+
+    Examples
+    --------
+    The estimate of a Poisson rate is near the mean, and nearer with less noise.
+
+    >>> import pymc as pm
+    >>> import pymc_acss as pm_acss
+    >>> with pm.Model() as model:
+    ...     y = pm.Poisson("y", pm.Exponential("rate", 1), observed=[2, 0, 3, 1, 7, 2, 1, 4])
+    >>> estimate = pm_acss.perturbed_mle(model, random_seed=1)
+    >>> estimate.is_ssosp, estimate.noise
+    (True, 0.05)
+    >>> quiet = pm_acss.perturbed_mle(model, noise=1e-8, random_seed=1)
+    >>> round(float(quiet.point["rate"]), 2)
+    2.5
     """
     check_estimator(noise, sigma, penalty)
-    seed, model_data = entropy(random_seed), read_for_estimate(model, data)
+    seed = entropy(random_seed)
+    model_data = read_for_estimate(model, data)
     with np.errstate(all="ignore"), limits.within_memory(model_data.names):
-        estimate = estimate_for(
-            model_data, loss_for(model_data.null_model, penalty), noise, sigma, seed
-        )
+        objective = loss_for(model_data.null_model, penalty)
+        estimate = estimate_for(model_data, objective, noise, sigma, seed)
     if estimate.cause is not None:
         warn(estimate.cause)
     return estimate
+
+
+def estimate_for(
+    model_data: ModelWithData,
+    objective: PenalisedLoss,
+    noise: float | None,
+    sigma: float | None,
+    seed: int,
+    falls_back: bool = False,
+) -> Estimate:
+    """The perturbed estimate. Where there is none, `falls_back` tries the weak penalty."""
+    if objective.saturated:
+        start = objective.pilot.starts[0]
+        point = objective.point(start[objective.free])
+        unsolved = Estimate(point=point, is_ssosp=False, noise=noise, sigma=sigma, _theta=start)
+        return _with_failure(unsolved, saturated_failure(objective))
+    first = _estimate(model_data, objective, noise, sigma, seed)
+    failure = first._failure
+    if failure is None or not (falls_back or objective.falls_back):
+        return first
+    ridged = weakly_penalised(objective, model_data.x)
+    second = None if ridged is None else _estimate(model_data, ridged, noise, sigma, seed)
+    if second is None or not second.is_ssosp:
+        return _with_failure(first, replace(failure, suggests_weak_penalty=False))
+    if objective.falls_back:  # the weak penalty was asked for, or is the model's default
+        return second
+    return replace(second, _note=fallback_note(failure))
+
+
+def anchor_at_estimate(
+    model_data: ModelWithData,
+    objective: PenalisedLoss,
+    estimate: Estimate,
+    adjusts: bool,
+    seed: int,
+) -> Anchor:
+    """If the estimate failed, the anchor has no target, and its first concern says why."""
+    target = estimate._target
+    concerns = [*model_data.concerns, *size_concerns(objective)]
+    anchor = partial(
+        Anchor,
+        estimate=estimate,
+        model_data=model_data,
+        pilot=objective.pilot,
+        method="aCSS",
+        null=objective.null,
+    )
+    if not isinstance(target, EstimateTarget):
+        concerns.insert(0, Concern("no estimate", str(estimate.cause)))
+        return anchor(target=None, scores=np.asarray, adjusts=False, concerns=concerns)
+    if estimate._note:
+        concerns.append(Concern("weak penalty", estimate._note))
+    concerns += start_concerns(target, model_data.x)
+    concerns += noise_concerns(target)
+    concerns += penalty_concerns(target)
+    return anchor(
+        target=target,
+        scores=target.whitened_gradient,
+        adjusts=adjusts,
+        concerns=concerns,
+        concerns_if_rejected=partial(local_optimum_concerns, target, model_data.x, seed),
+    )
+
+
+def maximum_likelihood(objective: PenalisedLoss, x: Array) -> Solution:
+    """The estimator with no noise, on each row of `x` (count, n)."""
+    return minimise(objective, x, np.zeros((len(x), objective.size)))
+
+
+def target_at(
+    objective: PenalisedLoss,
+    theta: Array,
+    noise: float | None,
+    sigma: float | None,
+    seed: int,
+    corrected: bool = False,
+) -> EstimateTarget:
+    """p(x | θ̂) at the free entries `theta` (d,), for one of `noise` and `sigma`.
+
+    With `corrected`, it allows for the ways in which θ̂ is off when there are many parameters.
+    """
+    information, pool = simulated_information(objective, theta, seed)
+    d = objective.size
+    tilt = np.zeros(d)
+    if noise is None:
+        assert sigma is not None
+        whitener = np.eye(d) * np.sqrt(d) / sigma
+    else:
+        unit, scale = unit_diagonal(information)
+        root = np.linalg.cholesky(unit)
+        scale = scale * np.sqrt(noise)
+        if corrected:
+            scale = scale * damping(objective, noise)
+            tilt = root.T @ (scale * shrinkage(objective, theta, information))
+        whitener = np.linalg.inv(root) / scale
+    whole = objective.embed(theta)
+    # The gradient of the loss is that of the penalty, less the score.
+    score_map = np.zeros((len(whole), d))
+    score_map[objective.free] = -whitener.T
+    offset = whitener @ objective.penalty_expansion(theta)[0] + tilt
+    return EstimateTarget(
+        pilot=objective.pilot,
+        whole_theta=whole,
+        score_map=score_map,
+        offset=offset,
+        pool=pool,
+        objective=objective,
+        theta=theta,
+        whitener=whitener,
+        information=information,
+        tilt=tilt,
+    )
+
+
+def _estimate(
+    model_data: ModelWithData,
+    objective: PenalisedLoss,
+    noise: float | None,
+    sigma: float | None,
+    seed: int,
+) -> Estimate:
+    """One attempt, with the loss as it is."""
+    by_default = noise is None and sigma is None
+    if by_default:
+        noise = default_noise(objective.size, objective.pilot.sample_size)
+    solution = _solve(objective, model_data.x[None], noise, sigma, seed, by_default)
+    theta = solution.theta[0]
+    estimate = Estimate(
+        point=objective.point(theta),
+        is_ssosp=bool(solution.is_ssosp[0]),
+        noise=noise,
+        sigma=sigma,
+        _theta=objective.embed(theta),
+    )
+    if not estimate.is_ssosp:
+        return _with_failure(estimate, no_ssosp_failure(objective, solution))
+    target = target_at(objective, theta, noise, sigma, seed, by_default)
+    _refuse_kinks_nearby(model_data, target)
+    return replace(estimate, _target=target, _model_data=model_data)
+
+
+def _solve(
+    objective: PenalisedLoss,
+    x: Array,
+    noise: float | None,
+    sigma: float | None,
+    seed: int,
+    corrected: bool,
+) -> Solution:
+    """Draws w, and runs the estimator on it and on `x` (1, n)."""
+    d = objective.size
+    standard = stream(seed, "noise").standard_normal(d)
+    if sigma is not None:
+        return minimise(objective, x, sigma * standard[None] / np.sqrt(d))
+    assert noise is not None
+    # w takes its shape from the information at the unperturbed estimate.
+    unperturbed = maximum_likelihood(objective, x)
+    if not unperturbed.is_ssosp[0]:
+        return unperturbed
+    information = simulated_information(objective, unperturbed.theta[0], seed)[0]
+    factors = damping(objective, noise) if corrected else np.ones(d)
+    w = np.sqrt(noise) * factors * (np.linalg.cholesky(information) @ standard)
+    return minimise(objective, x, w[None], start=unperturbed.handover)
+
+
+def _with_failure(estimate: Estimate, failure: Failure) -> Estimate:
+    return replace(estimate, cause=failure.text, _failure=failure)
+
+
+def _refuse_kinks_nearby(model_data: ModelWithData, target: EstimateTarget) -> None:
+    """The model was found smooth about its starting values, and θ̂ may be far from those."""
+    errors = np.zeros(target.pilot.parameters.size)
+    errors[target.objective.free] = np.diag(target.information) ** -0.5
+    smoothness = model_data.null_model.smoothness[target.objective.pilot]
+    smoothness.run(target.whole_theta, model_data.x, errors, _KINK_DISTANCES)

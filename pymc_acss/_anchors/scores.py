@@ -15,138 +15,197 @@ from pymc_acss._likelihood.indexed import IndexedDerivatives
 from pymc_acss._likelihood.likelihood import Likelihood, reading
 from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._linalg import unit_diagonal
+from pymc_acss._variables.parameters import Latent
 
-MOST_PINNED = 1000
+MOST_PINNED = 1000  # scores; the pin needs their dense covariance and its eigenvectors
+_SPARE_ENTRIES = 5  # beyond half the values, for a mean and a scale beside one effect a pair
 _MOST_WORK = 20_000_000  # numbers that a sweep over the rows may touch
-_MOST_SUMMARIES = 10
+_FEW_SCORES = 12  # so few are worth their work at any number of rows
+_LEAST_VALUES = 50_000  # simulated, for the moments: small data need more data sets
+_DRAWS_A_SCORE = 10  # with fewer, the covariance of pooled scores is too noisy to invert
+_CONSTANT = 1e-20  # a variance, as a share of the squared mean; so little is rounding
+_NO_VARIANCE = 1e-9  # an eigenvalue of a correlation matrix; so little is rounding
+_MOST_SUMMARIES = 10  # a longer summary is likely to be the data themselves, which is the default
+# These two turn a count of numbers into a width for `batches_of`.
+_PARAMETERS_A_WIDTH = 256
+_ROW_SCORES_A_WIDTH = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Functions of a data set that say how θ would have to change to suit it."""
+    """m functions of a data set that say how θ would have to change to suit it."""
 
-    raw: Callable[[Array], Array]
+    raw: Callable[[Array], Array]  # from data sets (count, n) to (count, m)
     names: list[str]  # the parameter of each
     entries: Array  # of θ, if the functions are entries of the score
-    mean: Array
-    whitener: Any  # a matrix, dense or sparse, that leaves out directions with no variance
+    mean: Array  # (m,)
+    whitener: Any  # (m, size), dense or sparse; it leaves out directions with no variance
     by_row: bool  # whether rows can be moved with them pinned
 
+    @property
+    def size(self) -> int:
+        """The number of directions in which they vary."""
+        return self.whitener.shape[1]
+
     def __call__(self, x: Array) -> Array:
+        """The whitened scores, of shape (count, size)."""
         return (self.raw(x) - self.mean) @ self.whitener
 
 
-def scored_entries(likelihood: Likelihood) -> Array:
-    """Continuous entries of θ, the small variables first, while there are two values for each.
-
-    With one latent a row pinned, the copies could not move.
-    """
-    parameters, n = likelihood.parameters, likelihood.size
-    chosen = np.zeros(parameters.size, dtype=bool)
-    for latent in sorted(parameters.free, key=lambda latent: latent.initial.size):
-        size = latent.initial.size
-        if latent.rv.dtype[0] == "f" and 2 * size <= n and chosen.sum() + size <= 0.5 * n + 5:
-            chosen[parameters.spans[latent.name]] = True
-    return np.flatnonzero(chosen)
-
-
-def _whitener(covariance: Array, mean: Array) -> Array:
-    varies = np.diag(covariance) > 1e-20 * mean**2
-    unit, scale = unit_diagonal(covariance * np.outer(varies, varies))
-    values, vectors = np.linalg.eigh(unit)
-    return vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]) / scale[:, None]
-
-
-def _row_moments(pilot: Pilot, entries: Array) -> tuple[Array, Array] | None:
-    """The score's mean and covariance from its rows, which few data sets give well."""
-    likelihood, m = pilot.likelihood, len(entries)
-    widths = [1 if isinstance(part, IndexedDerivatives) else m for part in likelihood.parts]
-    work = sum(count * width * m for count, width in zip(likelihood.counts, widths, strict=True))
-    if not pilot.has_short_rows or m > MOST_PINNED or (work > _MOST_WORK and m > 12):
-        return None
-    directions, pool = (
-        np.zeros((pilot.parameters.size, m)),
-        pilot.pool[: max(pilot.pool_size, 50_000 // likelihood.size)],
-    )
-    directions[entries, np.arange(m)] = 1
-    mean, covariance = np.zeros(m), np.zeros((m, m))
-    for part, count, width in zip(likelihood.parts, likelihood.counts, widths, strict=True):
-        try:
-            with reading(likelihood.variables[0].name):
-                evaluate, basis = part.row_scores(pilot.theta, directions)
-        except UnsupportedModelError:
-            return None
-        k = basis.shape[1]
-        first, second, origin = np.zeros((count, k)), np.zeros((count, k, k)), None
-        for batch in batches_of(pool, count * width // 16) if k else ():
-            slopes = [np.broadcast_to(s, (len(batch), count)) for s in evaluate(batch)[1:]]
-            stacked = finite(np.stack(slopes, axis=-1)).swapaxes(0, 1)
-            origin = stacked[:, :1].copy() if origin is None else origin
-            stacked = stacked - origin
-            first += stacked.sum(axis=1) / len(pool)
-            second += stacked.mT @ stacked / len(pool)
-        if origin is not None:
-            spread = second - first[:, :, None] * first[:, None]
-            mean += np.einsum("nk,nkm->m", first + origin[:, 0], basis)
-            covariance += basis.reshape(-1, m).T @ (spread @ basis).reshape(-1, m)
-    return mean, covariance
-
-
-def pooled(raw: Callable[[Array], Array], names: list[str], entries: Array, pool: Array) -> Scores:
-    values = raw(pool)
-    mean = values.mean(axis=0)
-    if 10 * len(names) > len(pool):  # too few draws for a covariance
-        varies = values.var(axis=0) > 1e-20 * mean**2
-        whitener = scipy.sparse.diags_array(1 / np.where(varies, values.std(axis=0), 1)).tocsc()
-        return Scores(raw, names, entries, mean, whitener[:, varies], False)
-    covariance = (values - mean).T @ (values - mean) / len(pool)
-    return Scores(raw, names, entries, mean, _whitener(covariance, mean), False)
-
-
-def _summaries(likelihood: Likelihood, pool: Array) -> Callable[[Array], Array]:
-    """A simulator's own summary statistics, if they are few, and else the mean and the spread."""
-
-    def moments(values: Array) -> Array:
-        return np.column_stack([values.mean(axis=1), values.std(axis=1)])
-
-    tapes = {}
-    for variable in (v for v in likelihood.variables if v.is_simulator):
-        value = pt.tensor(dtype=variable.rv.dtype, shape=variable.shape)
-        summary = pt.as_tensor(variable.rv.owner.op.sum_stat(value)).ravel()
-        tape = Tape({"x": (value, variable.unpack(pool[0]))}, [summary])
-        if tape.shapes[tape.outputs[0]][0] <= _MOST_SUMMARIES:
-            tapes[variable.name] = tape
-
-    def raw(x: Array) -> Array:
-        parts = [
-            tapes[v.name](x=v.unpack(x)[:, None])[0][:, 0]
-            if v.name in tapes
-            else moments(x[:, v.span])
-            for v in likelihood.variables
-        ]
-        return finite(np.hstack(parts).astype(float))
-
-    return raw
+def is_continuous(latent: Latent) -> bool:
+    return latent.rv.dtype.startswith("float")
 
 
 def scores_at(pilot: Pilot) -> Scores:
-    likelihood, parameters = pilot.likelihood, pilot.parameters
+    """The score at `pilot.theta`, or summary statistics if the likelihood has none."""
+    likelihood = pilot.likelihood
+    parameters = pilot.parameters
     if not likelihood.has_score:
-        raw = _summaries(likelihood, pilot.pool)
-        names = [", ".join(latent.name for latent in parameters.free)] * raw(pilot.pool[:1]).shape[
-            1
-        ]
-        return pooled(raw, names, np.zeros(0, dtype=int), pilot.pool)
-    entries = scored_entries(likelihood)
+        return _summary_scores(pilot)
+    entries = _scored_entries(likelihood)
     owners = np.repeat([v.name for v in parameters.free], [v.initial.size for v in parameters.free])
+    names = owners[entries].tolist()
 
     def score(x: Array) -> Array:
         if not entries.size:
             return np.zeros((len(x), 0))
-        batches = batches_of(x, parameters.size // 256)
+        batches = batches_of(x, parameters.size // _PARAMETERS_A_WIDTH)
         return finite(np.vstack([likelihood.score(pilot.theta, b)[:, entries] for b in batches]))
 
-    names = owners[entries].tolist()
-    if not entries.size or (moments := _row_moments(pilot, entries)) is None:
+    moments = _row_moments(pilot, entries) if entries.size else None
+    if moments is None:
         return pooled(score, names, entries, pilot.pool)
-    return Scores(score, names, entries, moments[0], _whitener(moments[1], moments[0]), True)
+    mean, covariance = moments
+    return Scores(score, names, entries, mean, _whitener(covariance, mean), by_row=True)
+
+
+def pooled(raw: Callable[[Array], Array], names: list[str], entries: Array, pool: Array) -> Scores:
+    """Scores that are whitened by their moments over the data sets in `pool`."""
+    values = raw(pool)
+    mean = values.mean(axis=0)
+    if _DRAWS_A_SCORE * len(names) > len(pool):
+        varies = values.var(axis=0) > _CONSTANT * mean**2
+        spread = np.where(varies, values.std(axis=0), 1)
+        whitener = scipy.sparse.diags_array(1 / spread).tocsc()[:, varies]
+    else:
+        whitener = _whitener((values - mean).T @ (values - mean) / len(pool), mean)
+    return Scores(raw, names, entries, mean, whitener, by_row=False)
+
+
+def _whitener(covariance: Array, mean: Array) -> Array:
+    varies = np.diag(covariance) > _CONSTANT * mean**2
+    unit, scale = unit_diagonal(covariance * np.outer(varies, varies))
+    values, vectors = np.linalg.eigh(unit)
+    kept = values > _NO_VARIANCE
+    return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+
+
+def _scored_entries(likelihood: Likelihood) -> Array:
+    """Continuous entries of θ, the small variables first, while there are two values for each.
+
+    With one latent a row pinned, the copies could not move.
+    """
+    parameters = likelihood.parameters
+    most = likelihood.size / 2
+    chosen = np.zeros(parameters.size, dtype=bool)
+    for latent in sorted(parameters.free, key=lambda latent: latent.initial.size):
+        size = latent.initial.size
+        fits = size <= most and chosen.sum() + size <= most + _SPARE_ENTRIES
+        if fits and is_continuous(latent):
+            chosen[parameters.spans[latent.name]] = True
+    return np.flatnonzero(chosen)
+
+
+def _row_moments(pilot: Pilot, entries: Array) -> tuple[Array, Array] | None:
+    """The score's mean (m,) and covariance (m, m) from its rows, which few data sets give well.
+
+    None if the rows are not independent, or their scores are too costly or cannot be had.
+    """
+    likelihood = pilot.likelihood
+    m = len(entries)
+    # The numbers that each part's row scores take, for one data set.
+    loads = [
+        count if isinstance(part, IndexedDerivatives) else count * m
+        for part, count in zip(likelihood.parts, likelihood.counts, strict=True)
+    ]
+    too_costly = m > MOST_PINNED or (sum(loads) * m > _MOST_WORK and m > _FEW_SCORES)
+    if too_costly or not pilot.has_short_rows:
+        return None
+    pool = pilot.pool[: max(pilot.pool_size, _LEAST_VALUES // likelihood.size)]
+    directions = np.zeros((pilot.parameters.size, m))
+    directions[entries, np.arange(m)] = 1
+    mean = np.zeros(m)
+    covariance = np.zeros((m, m))
+    for part, count, load in zip(likelihood.parts, likelihood.counts, loads, strict=True):
+        try:
+            with reading(likelihood.variables[0].name):
+                # A row's score is its k slopes times its own (k, m) slice of the basis.
+                evaluate, basis = part.row_scores(pilot.theta, directions)
+        except UnsupportedModelError:
+            return None
+        if not basis.shape[1]:
+            continue
+        batches = batches_of(pool, load // _ROW_SCORES_A_WIDTH)
+        means, covariances = _slope_moments(evaluate, batches, count, basis.shape[1])
+        mean += np.einsum("nk,nkm->m", means, basis)
+        covariance += basis.reshape(-1, m).T @ (covariances @ basis).reshape(-1, m)
+    return mean, covariance
+
+
+def _slope_moments(
+    evaluate: Callable[[Array], Any], batches: list[Array], rows: int, k: int
+) -> tuple[Array, Array]:
+    """The mean (rows, k) and the covariance (rows, k, k) of each row's slopes, over data sets."""
+
+    def slopes_of(batch: Array) -> Array:
+        """Of shape (rows, data sets, k)."""
+        slopes = [np.broadcast_to(slope, (len(batch), rows)) for slope in evaluate(batch)[1:]]
+        return finite(np.stack(slopes, axis=-1)).swapaxes(0, 1)
+
+    count = sum(map(len, batches))
+    first = np.zeros((rows, k))
+    second = np.zeros((rows, k, k))
+    for index, batch in enumerate(batches):
+        slopes = slopes_of(batch)
+        if index == 0:
+            # Moments about one data set's slopes lose no digits to a large mean.
+            origin = slopes[:, :1].copy()
+        slopes = slopes - origin
+        first += slopes.sum(axis=1) / count
+        second += slopes.mT @ slopes / count
+    return first + origin[:, 0], second - first[:, :, None] * first[:, None]
+
+
+def _summary_scores(pilot: Pilot) -> Scores:
+    """A simulator's own summary statistics, if they are few, and else the mean and the spread."""
+    variables = pilot.likelihood.variables
+    tapes = _summary_tapes(pilot)
+
+    def summaries(x: Array) -> Array:
+        parts = []
+        for variable in variables:
+            if variable.name in tapes:
+                parts.append(tapes[variable.name](x=variable.unpack(x)[:, None])[0][:, 0])
+            else:
+                values = x[:, variable.span]
+                parts.append(np.column_stack([values.mean(axis=1), values.std(axis=1)]))
+        return finite(np.hstack(parts).astype(float))
+
+    # No summary belongs to one parameter, so each is named for all.
+    name = ", ".join(latent.name for latent in pilot.parameters.free)
+    count = summaries(pilot.pool[:1]).shape[1]
+    return pooled(summaries, [name] * count, np.zeros(0, dtype=int), pilot.pool)
+
+
+def _summary_tapes(pilot: Pilot) -> dict[str, Tape]:
+    """By name, the `sum_stat` of each simulator for which it is short."""
+    tapes = {}
+    for variable in pilot.likelihood.variables:
+        if not variable.is_simulator:
+            continue
+        value = pt.tensor(dtype=variable.rv.dtype, shape=variable.shape)
+        summary = pt.as_tensor(variable.rv.owner.op.sum_stat(value)).ravel()
+        tape = Tape({"x": (value, variable.unpack(pilot.pool[0]))}, [summary])
+        if tape.shapes[tape.outputs[0]][0] <= _MOST_SUMMARIES:
+            tapes[variable.name] = tape
+    return tapes
