@@ -16,10 +16,12 @@ X = _fixed.normal(size=N)
 WIDE = _fixed.normal(size=(N, 30))
 ONES = np.ones(N)
 GAPS = np.where(T % 5 == 2, np.nan, 1.0)
-MODELS = {}
+MODELS = {}  # by name: a function that builds the model, and its statistic
 
 
 def model(name, statistic):
+    """Adds to `MODELS` the model whose variables the decorated function writes."""
+
     def register(write):
         def build():
             with pm.Model() as made:
@@ -32,6 +34,7 @@ def model(name, statistic):
 
 
 def early(y):
+    """A sum that weighs the first values most."""
     return np.ravel(y) @ np.exp(-T / 8)
 
 
@@ -59,7 +62,8 @@ def _():
 
 @model("Change point", spread)
 def _():
-    rates, change = pm.Gamma("rates", 3, 0.5, shape=2), pm.DiscreteUniform("change", 0, N)
+    rates = pm.Gamma("rates", 3, 0.5, shape=2)
+    change = pm.DiscreteUniform("change", 0, N)
     pm.Poisson("y", pm.math.switch(change > T, rates[0], rates[1]), observed=ONES)
 
 
@@ -119,7 +123,8 @@ def _():
         law = pm.Normal.dist(mu, sigma)
         return pm.math.logdiffexp(pm.logcdf(law, value + 5), pm.logcdf(law, value))
 
-    mu, sigma = pm.Normal("mu", 0, 5), pm.Gamma("s", 9, 1)
+    mu = pm.Normal("mu", 0, 5)
+    sigma = pm.Gamma("s", 9, 1)
     pm.CustomDist("y", mu, sigma, dist=binned, logp=logp, observed=5 * ONES)
 
 
@@ -136,13 +141,15 @@ def _():
 
 @model("Autoregression", np.max)
 def _():
-    rho, start = pm.Uniform("rho", -0.9, 0.9), pm.Normal.dist()
+    rho = pm.Uniform("rho", -0.9, 0.9)
+    start = pm.Normal.dist()
     pm.AR("y", rho, pm.HalfNormal("s"), init_dist=start, observed=ONES)
 
 
 @model("GARCH", np.var)
 def _():
-    omega, alpha = pm.Gamma("omega", 4, 4), pm.Uniform("alpha", 0, 0.4)
+    omega = pm.Gamma("omega", 4, 4)
+    alpha = pm.Uniform("alpha", 0, 0.4)
     pm.GARCH11("y", omega, alpha, pm.Uniform("beta", 0, 0.5), 1.0, observed=ONES)
 
 
@@ -157,7 +164,8 @@ def count_series(base, carry, size):
 
 @model("Count series by scan", spread)
 def _():
-    base, carry = pm.Gamma("base", 4, 2), pm.Uniform("carry", 0, 0.8)
+    base = pm.Gamma("base", 4, 2)
+    carry = pm.Uniform("carry", 0, 0.8)
     pm.CustomDist("y", base, carry, dist=count_series, observed=ONES.astype(int))
 
 

@@ -1,21 +1,17 @@
+"""The conditional model has the density of the copies, and PyMC can sample it."""
+
 import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
-import statsmodels.api as sm
 from scipy import special, stats
 
 import pymc_acss as pm_acss
 from pymc_acss._anchors.conditional import build_conditional
-from tests.helpers import design, first, normal_model, regression, response, run
+from tests.anchors.models import BINARY, GROUP, Z
+from tests.helpers import first, normal_model, regression, run
 from tests.small_laws import Enumerated, law_of, target_of
-
-pytestmark = pytest.mark.quick
-
-Z = design(40, 3)
-BINARY = response("logistic", Z @ [0.2, 0.5, -0.5], np.random.default_rng(1))
-GROUP = np.repeat([0, 1], 15)
 
 
 def logp_function(model, estimate):
@@ -30,7 +26,8 @@ def test_logistic_logp_matches_the_formula(options):
     estimate = pm_acss.perturbed_mle(model, random_seed=1, **options)
     p = special.expit(Z @ estimate.point["beta"])
     covariance = 3.0**2 / 3 * np.eye(3) if "sigma" in options else 0.1 * (Z.T * p * (1 - p)) @ Z
-    logp, gaps = logp_function(model, estimate), []
+    logp = logp_function(model, estimate)
+    gaps = []
     for x in np.random.default_rng(2).binomial(1, p, (6, 40)):
         g = Z.T @ (p - x)
         by_hand = stats.bernoulli.logpmf(x, p).sum() - g @ np.linalg.solve(covariance, g) / 2
@@ -48,7 +45,8 @@ def behrens_fisher():
 
 
 def behrens_fisher_logp(x, point):
-    mu, scales = point["mu"], point["scales"]
+    mu = point["mu"]
+    scales = point["scales"]
     z = ((x - mu) / scales[GROUP]).reshape(2, 15)
     g = np.array([-(z.sum(axis=1) / scales).sum(), *(15 - (z**2).sum(axis=1))])
     hessian = np.diag([(15 / scales**2).sum(), *(2 * (z**2).sum(axis=1))])
@@ -110,61 +108,12 @@ def test_pm_sample_runs_with_its_own_steps(behrens_fisher):
 
 
 def test_a_compiled_potential_belongs_to_its_own_estimate():
-    model, start = regression("logistic", Z, BINARY), {"y": BINARY}
+    model = regression("logistic", Z, BINARY)
+    start = {"y": BINARY}
     for seed in (1, 2):
         estimate = pm_acss.perturbed_mle(model, random_seed=seed)
         compiled = pm_acss.conditional_model(model, estimate).compile_logp()
         assert compiled(start) == pytest.approx(logp_function(model, estimate)(start))
-
-
-def test_the_estimate_is_the_mle_when_the_noise_vanishes():
-    estimate = pm_acss.perturbed_mle(regression("logistic", Z, BINARY), noise=1e-16)
-    np.testing.assert_allclose(
-        estimate.point["beta"], sm.Logit(BINARY, Z).fit(disp=0).params, atol=1e-6
-    )
-
-
-@pytest.mark.parametrize("options", [{"sigma": 2.0}, {"noise": 0.02}])
-def test_the_noise_has_the_stated_law(options):
-    model, squares = regression("logistic", Z, BINARY), []
-    for seed in range(150):
-        p = special.expit(
-            Z @ pm_acss.perturbed_mle(model, random_seed=seed, **options).point["beta"]
-        )
-        w = Z.T @ (BINARY - p)
-        covariance = 4 / 3 * np.eye(3) if "sigma" in options else 0.02 * (Z.T * p * (1 - p)) @ Z
-        squares.append(w @ np.linalg.solve(covariance, w))
-    assert abs(np.mean(squares) - 3) < 3.5 * np.sqrt(6 / 150)  # 3.5 standard errors
-
-
-@pytest.mark.parametrize(
-    ("penalty", "ridge"),
-    [(None, 0), ("auto", 0), ("prior", 4), (lambda p: 5 * (p["beta"] ** 2).sum(), 10)],
-)
-def test_penalties_give_ridge_regression(penalty, ridge):
-    y = response("normal", Z @ [1, 2, 3], np.random.default_rng(0))
-    with pm.Model() as model:
-        pm.Normal("y", Z @ pm.Normal("beta", 0, 0.5, shape=3), observed=y)
-    estimate = pm_acss.perturbed_mle(model, sigma=1e-9, penalty=penalty)
-    np.testing.assert_allclose(
-        estimate.point["beta"], np.linalg.solve(Z.T @ Z + ridge * np.eye(3), Z.T @ y)
-    )
-
-
-def test_iid_copies_have_the_closed_form_law():
-    scales, rng = np.linspace(0.5, 2, 8), np.random.default_rng(0)
-    with pm.Model() as model:
-        pm.Normal("y", Z[:8] @ pm.Normal("beta", shape=3), scales, observed=rng.normal(size=8))
-    with pytest.warns(pm_acss.AcssWarning, match="too many parameters|noise is up to"):
-        result = run(model, lambda y: y[:, 0] * y[:, 1], vectorized=True, copies=20_000, sigma=2.0)
-    weighted = Z[:8] / scales[:, None] ** 2
-    covariance = np.linalg.inv(np.diag(scales**-2) + weighted @ weighted.T * 3 / 4)
-    z = (result.copies - Z[:8] @ result.estimate.point["beta"]) @ np.linalg.inv(
-        np.linalg.cholesky(covariance)
-    ).T
-    assert result.diagnostics.sampler == "iid"
-    assert np.abs(z.mean(axis=0)).max() < 4 / np.sqrt(20_000)
-    assert np.abs(np.cov(z.T) - np.eye(8)).max() < 4 * np.sqrt(2 / 20_000)
 
 
 def test_the_test_and_perturbed_mle_agree(behrens_fisher):
@@ -174,3 +123,25 @@ def test_the_test_and_perturbed_mle_agree(behrens_fisher):
         pm_acss.conditional_model(normal_model(np.arange(30.0)), estimate)
     with model, pytest.raises(ValueError, match="only runs on a conditional model"):
         pm_acss.steps.RowSweep()
+
+
+def test_the_potential_is_the_pinned_density_and_pymc_samples_it():
+    y = np.array([0, 3, 1, 2, 5])
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Exponential("rate", 1), observed=y)
+    with pytest.warns(pm_acss.AcssWarning, match="may not hold its level"):
+        result = run(model, first, idata={"rate": [2.0]}, noise=0.5, copies=2000)
+    conditional = pm_acss.conditional_model(model, result.estimate)
+    logp = conditional.compile_logp(mode="FAST_COMPILE")
+    totals = np.arange(40)
+    pin = np.array([logp({"y": t * np.eye(5, dtype=int)[0]}) for t in totals])
+    pin -= stats.poisson.logpmf(totals, 2)
+    np.testing.assert_allclose(np.diff(pin, 2), -1 / (0.5 * 10), rtol=0.1)  # Σ = c² n λ, simulated
+    mean = special.softmax(pin + stats.poisson.logpmf(totals, 10)) @ totals
+    sums = result.copies.sum(axis=1)
+    assert abs(sums.mean() - mean) < 4 * sums.std() / np.sqrt(2000)
+    options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+    with conditional:
+        idata = pm.sample(300, tune=0, step=pm_acss.steps.RowSweep(), **options)
+    sums = idata.posterior["y"].values.sum(axis=2)
+    assert abs(sums.mean() - mean) < 4 * sums.std() / np.sqrt(az.ess(sums))

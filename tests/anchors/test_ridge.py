@@ -8,8 +8,6 @@ from scipy import stats
 import pymc_acss as pm_acss
 from tests.helpers import FAST, assert_at_most, checked, normal_model, run
 
-pytestmark = pytest.mark.quick
-
 PLOT = np.repeat(np.arange(4), 25)
 RNG = np.random.default_rng(0)
 CLUMPED = RNG.negative_binomial(1, 0.2, 100) * (PLOT > 0)
@@ -51,9 +49,14 @@ def test_check_falls_back_and_says_so(rate, penalty):
 
 @pytest.mark.filterwarnings("ignore::pymc_acss.AcssWarning")
 def test_the_fallback_holds_its_level():
-    rng, model = np.random.default_rng(1), plots(EVEN, "far start")
+    rng = np.random.default_rng(1)
+    model = plots(EVEN, "far start")
     draws = (rng.poisson(4, 100) * (PLOT > 0) for _ in range(40))
-    assert_at_most([checked(model, y, copies=19, random_seed=rng).pvalue for y in draws], 0.1)
+    results = [checked(model, y, copies=19, random_seed=rng) for y in draws]
+    # With no test p is 1, which holds any level.
+    assert all(result.tested for result in results)
+    assert all(result.estimate._note for result in results)
+    assert_at_most([result.pvalue for result in results], 0.1)
 
 
 def test_select_rejects_what_it_can_test_and_passes_over_what_it_cannot():
@@ -70,7 +73,9 @@ def test_select_rejects_what_it_can_test_and_passes_over_what_it_cannot():
 
 
 def test_intervals_beside_and_for_a_cell_of_zeros_are_the_exact_ones():
-    model, options, total = plots(EVEN), {**FAST, "copies": 399, "level": 0.8}, EVEN[25:50].sum()
+    model = plots(EVEN)
+    options = {**FAST, "copies": 399, "level": 0.8}
+    total = EVEN[25:50].sum()
     with pytest.warns(**FELL_BACK):
         beside = pm_acss.confidence_interval(model, None, "b[1]", **options)
     exact = np.log(stats.gamma.ppf([0.1, 0.9], [total, total + 1]) / 25)
@@ -86,5 +91,6 @@ def test_nothing_reads_as_a_pass_where_no_penalty_helps():
     with pytest.warns(pm_acss.AcssWarning, match="no SSOSP") as caught:
         results = [checked(model), pm_acss.closed_test(model, None, {"mu": 1.0}, **FAST)]
     assert "weak" not in str(caught[0].message)
+    assert not results[0].tested
     for result in results:
         assert "not tested" in str(result).splitlines()[0]
