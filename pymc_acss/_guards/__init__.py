@@ -1,1 +1,5 @@
-"""What cannot be tested, and why."""
+"""What cannot be tested, and why.
+
+A guard is a function. One named `refuse_…`, `check_…` or `require_…` raises, with the cause and a
+remedy. One named `…_concerns` is for what is not sure, and returns `Concern`s.
+"""

@@ -9,7 +9,46 @@ from pymc_acss._graph.batches import is_ragged, python_function
 from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.likelihood import Likelihood
 
-_LARGE = 20_000  # values; PyTensor's Python mode loops over them for some ops
+_MANY_VALUES = 20_000  # PyTensor's Python mode loops over them for some ops, so compare less
+_TOLERANCE = 1e-4  # relative and absolute; the tape may use another formula for the same logp
+_ROUNDINGS = 30  # an allowance for the operations that each round the largest term
+
+
+def refuse_disagreement(likelihood: Likelihood, thetas: list[Array], pool: Array) -> None:
+    """Compare each row's logp at two values of θ, on the first and last data sets of `pool`."""
+    inputs = [likelihood.parameters.theta, likelihood.x]
+    cases = [(thetas[0], pool[0]), (thetas[-1], pool[-1])]
+    if likelihood.size <= _MANY_VALUES:
+        cases += [(thetas[0], pool[-1]), (thetas[-1], pool[0])]
+    for variable, tape in zip(likelihood.variables, likelihood.tapes, strict=True):
+        graph = likelihood.as_written(variable, pm.logp)
+        reference = python_function(inputs, [graph])
+        for theta, x in cases:
+            ours = tape(theta=theta[None, None], x=x[None, None])[0][0, 0]
+            try:
+                (theirs,) = reference(theta, x)
+            except (ValueError, IndexError, np.linalg.LinAlgError):
+                continue  # a parameter out of its range, which the tape reads as no density
+            excess = _excess(ours, theirs)
+            if excess <= 0:
+                continue
+            rounding = _ROUNDINGS * _precision(graph, inputs) * _largest_value(tape, theta, x)
+            if not excess < rounding:
+                raise UnsupportedModelError(
+                    "PyTensor and pymc-acss compute different values for the logp of "
+                    f"{variable.name!r}, so a p-value could be wrong. The usual cause is a sum or "
+                    "product of small integers that wraps round: convert such covariates to "
+                    "float. Otherwise, write that step with simpler operations."
+                )
+
+
+def _excess(ours: Array, theirs: Array) -> float:
+    """By how much the worst row is past the tolerance; 0 if none is."""
+    if ours.shape != theirs.shape:
+        return np.inf
+    finite = np.isfinite(theirs)  # as written, a logp may overflow where ours does not
+    gaps = np.abs(ours - theirs)[finite] - _TOLERANCE * (1 + np.abs(theirs[finite]))
+    return np.nan_to_num(gaps, nan=np.inf).max(initial=0)
 
 
 def _precision(graph: Tensor, inputs: list[Tensor]) -> float:
@@ -30,33 +69,3 @@ def _largest_value(tape: Tape, theta: Array, x: Array) -> float:
         if isinstance(values, np.ndarray) and not is_ragged(values):
             largest = max(largest, np.abs(values[np.isfinite(values)] * 1.0).max(initial=0))
     return largest
-
-
-def refuse_disagreement(likelihood: Likelihood, thetas: list[Array], pool: Array) -> None:
-    """Compare each row's logp at two values of θ and on two data sets."""
-    inputs = [likelihood.parameters.theta, likelihood.x]
-    pairs = [(0, 0), (-1, -1), (0, -1), (-1, 0)][: 2 if likelihood.size > _LARGE else 4]
-    for variable, tape in zip(likelihood.variables, likelihood.tapes, strict=True):
-        graph = likelihood.as_written(variable, pm.logp)
-        reference = python_function(inputs, [graph])
-        for theta, x in ((thetas[i], pool[j]) for i, j in pairs):
-            ours = tape(theta=theta[None, None], x=x[None, None])[0][0, 0]
-            try:
-                (theirs,) = reference(theta, x)
-            except (ValueError, IndexError, np.linalg.LinAlgError):
-                continue  # a parameter out of its range, which the tape reads as no density
-            gap = np.inf
-            if ours.shape == theirs.shape:
-                # As written, a logp may overflow where ours does not.
-                seen = np.isfinite(theirs)
-                gaps = np.abs(ours - theirs)[seen] - 1e-4 * (1 + np.abs(theirs[seen]))
-                gap = np.nan_to_num(gaps, nan=np.inf).max(initial=0)
-            if gap > 0 and not gap < 30 * _precision(graph, inputs) * _largest_value(
-                tape, theta, x
-            ):
-                raise UnsupportedModelError(
-                    f"PyTensor and pymc-acss compute different values for the logp of "
-                    f"{variable.name!r}, so a p-value could be wrong. The usual cause is a sum or "
-                    "product of small integers that wraps round: convert such covariates to "
-                    "float. Otherwise, write that step with simpler operations."
-                )

@@ -1,4 +1,9 @@
-"""A logp must be the normalised density of the draws. Three identities follow, and are tested."""
+"""A logp must be the normalised density of the draws. Three identities follow, and are tested.
+
+1. The score has mean zero.
+2. The score's variance is the expected curvature.
+3. Metropolis moves that follow the logp leave the law of the draws as it is.
+"""
 
 from contextlib import suppress
 
@@ -7,79 +12,54 @@ import numpy as np
 from pymc_acss._base import SURVIVAL_RECIPE, Array, Rng, UnsupportedModelError
 from pymc_acss._graph.analysis import INEQUALITIES
 from pymc_acss._likelihood.derivatives import batches_of
+from pymc_acss._likelihood.likelihood import Likelihood
 from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._likelihood.pilot_at_start import PilotAtStart
 from pymc_acss._likelihood.proposals import LocalProposals
 
-_ERRORS = 7  # a true model must all but never be refused
+_STANDARD_ERRORS = 7  # a true model must all but never be refused
+
+# An identity must also fail by a size that matters, since draws and logp may be a little inexact.
+_LEAST_SCORE_DRIFT = 0.7  # in standard deviations of the score
+_LEAST_VARIANCE_EXCESS = 0.03  # as a share of the curvature
+_LEAST_VARIANCE_DEFICIT = 0.1  # more, since draws that miss a tail also give a deficit
+_LEAST_LOGP_DRIFT = 0.01  # for each row
+
+# A rare event that no draw holds leaves the squared score far below its mean, with no spread.
+_LEAST_VARIANCE_SEEN = 0.02  # as a share of the curvature
+_LEAST_PARAMETER_SIZE = 0.3  # stands for |θ| near zero, in judging whether a score is large
+
+# The cost of these tests is held to about this many simulated values, in so many data sets.
+_VALUES_TO_DRAW = 30_000
+_FEWEST_DATA_SETS = 16
+_MOST_DATA_SETS = 400
+
+_INFORMATION_BATCHES = 40  # estimates of the information, whose spread gives its standard error
+_HESSIAN_CHUNKS = 64  # the Hessians of one batch may fill this many of the usual chunks
+_MOVES = 30  # Metropolis sweeps; the law need only start to drift, and need not settle
+_RUNAWAY = 1e50  # moves get this far only if the density does not fall off
 
 
-def _is_far(samples: Array, least: Array | float) -> bool:
-    """Whether some column's mean is surely not zero, and is past a size that matters."""
-    error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
-    return not (np.abs(samples.mean(axis=0)) <= np.maximum(_ERRORS * error, least)).all()
+def refuse_inconsistent_logp(pilot: PilotAtStart) -> None:
+    """Test the first identity for any model, and all three for a user's own logp."""
+    likelihood = pilot.likelihood
+    custom = _custom_names(likelihood)
+    if _score_drifts(pilot, pilot.pool) or (custom and _fails_on_new_draws(pilot)):
+        raise _inconsistent(custom[0] if custom else likelihood.variables[0].name)
 
 
-def _scores_and_curvatures(pilot: PilotAtStart, x: Array) -> tuple[Array, Array]:
-    batches = batches_of(x, pilot.parameters.size**2 // 64)
-    parts = (pilot.likelihood.expand(pilot.theta[None], batch) for batch in batches)
-    pairs = [(part.gradient, -np.einsum("bii->bi", part.hessian)) for part in parts]
-    return np.vstack([pair[0] for pair in pairs]), np.vstack([pair[1] for pair in pairs])
+def refuse_inconsistent_at_draw(pilot: Pilot) -> None:
+    """The same for a user's own logp, with no second derivative and at the draw alone."""
+    custom = _custom_names(pilot.likelihood)
+    if custom and pilot.likelihood.has_logp and _fails_at_draw(pilot):
+        raise _inconsistent(custom[0])
 
 
-def _score_drifts(pilot: PilotAtStart, x: Array) -> bool:
-    """The score has mean zero."""
-    scores, curvatures = _scores_and_curvatures(pilot, x)
-    return _is_far(scores, 0.7 * np.sqrt(np.abs(curvatures.mean(axis=0))))
+def _custom_names(likelihood: Likelihood) -> list[str]:
+    return [variable.name for variable in likelihood.variables if variable.is_custom]
 
 
-def _information_differs(pilot: PilotAtStart, x: Array) -> bool:
-    """The score's variance is the expected curvature. Weights w make it w² against w."""
-    scores, curvatures = _scores_and_curvatures(pilot, x)
-    gaps = scores**2 - curvatures
-    if pilot.has_short_rows:
-        gaps = np.array(
-            [
-                np.diag(pilot.likelihood.score_gram(pilot.theta, x[some]))
-                - curvatures[some].mean(axis=0)
-                for some in np.array_split(np.arange(len(x)), min(len(x), 40))
-            ]
-        )
-    # A rare event that no draw holds leaves squares far below their mean, with no spread.
-    seen = np.square(scores).mean(axis=0) > 0.02 * curvatures.mean(axis=0)
-    return _is_far(
-        gaps[:, seen],
-        np.where(gaps.mean(axis=0) > 0, 0.03, 0.1)[seen] * np.abs(curvatures.mean(axis=0))[seen],
-    )
-
-
-def wander(pilot: Pilot, theta: Array, x: Array, rng: Rng) -> tuple[Array, Array]:
-    """The data sets after Metropolis moves that follow the logp, and each row's gain in it."""
-    likelihood, rows = pilot.likelihood, pilot.rows
-    propose = LocalProposals(
-        likelihood, rows, theta, x, lambda grid: np.zeros((len(grid) - 1, rows.count))
-    )
-    start = current = rows.total(likelihood.terms(theta[None], x))
-    for _ in range(30):
-        new, hastings = propose(x, rng)
-        proposed = rows.total(likelihood.terms(theta[None], new))
-        accepted = proposed - current + hastings > -rng.standard_exponential(current.shape)
-        x = np.where(accepted[:, rows.of_value], new, x)
-        current = np.where(accepted, proposed, current)
-    return x, current - start
-
-
-def logp_drifts(gains: Array) -> bool:
-    """Moves that keep the logp's law keep that of the draws, in every row."""
-    half = len(gains) // 2
-    # Rows may drift both ways. One half of the draws says which way, and the other tests that.
-    signs = np.sign(gains[:half].mean(axis=0))
-    return any(
-        _is_far(np.nan_to_num(g).reshape(-1, 1), 0.01) for g in (gains, gains[half:] * signs)
-    )
-
-
-def inconsistent(name: str) -> UnsupportedModelError:
+def _inconsistent(name: str) -> UnsupportedModelError:
     return UnsupportedModelError(
         f"The logp of {name!r} is not the normalised density of its draws. Include every term "
         "that depends on the parameters, and return -inf outside the support. "
@@ -89,46 +69,125 @@ def inconsistent(name: str) -> UnsupportedModelError:
     )
 
 
-def refuse_inconsistent_logp(pilot: PilotAtStart) -> None:
-    likelihood, rng = pilot.likelihood, np.random.default_rng(1)
-    custom = [variable.name for variable in likelihood.variables if variable.is_custom]
-    wrong = _score_drifts(pilot, pilot.pool)
-    if custom and not wrong:
-        count = int(np.clip(30_000 // likelihood.size, 16, 400))
-        x = pilot.simulate(pilot.theta, count, rng) if likelihood.drawable else pilot.pool
-        x = x[np.isfinite(likelihood.logp(pilot.theta[None], x))]
-        wrong = likelihood.drawable and _information_differs(pilot, x)
-        if pilot.has_short_rows and not wrong:
-            x, gains = wander(pilot, pilot.theta, x, rng)
-            wrong = _score_drifts(pilot, x) or np.abs(x).max() > 1e50
-            wrong = wrong or (likelihood.drawable and logp_drifts(gains))
-    if wrong:
-        raise inconsistent(custom[0] if custom else likelihood.variables[0].name)
+def _fails_on_new_draws(pilot: PilotAtStart) -> bool:
+    likelihood = pilot.likelihood
+    rng = np.random.default_rng(1)
+    x = pilot.pool
+    if likelihood.drawable:
+        x = pilot.simulate(pilot.theta, _data_set_count(likelihood), rng)
+    x = x[np.isfinite(likelihood.logp(pilot.theta[None], x))]
+    if likelihood.drawable and _information_differs(pilot, x):
+        return True
+    if not pilot.has_short_rows:
+        return False
+    x, gains = _wander(pilot, x, rng)
+    return _score_drifts(pilot, x) or _moves_change_law(likelihood, x, gains)
 
 
-def refuse_inconsistent_at_draw(pilot: Pilot) -> None:
-    """The same for a user's own logp, with no second derivative and at the draw alone."""
-    likelihood, theta, rng = pilot.likelihood, pilot.theta, np.random.default_rng(1)
-    custom = [variable.name for variable in likelihood.variables if variable.is_custom]
-    if not custom or not likelihood.has_logp:
-        return
-    x = pilot.pool[: int(np.clip(30_000 // likelihood.size, 16, 400))]
-    usable = np.isfinite(likelihood.logp(theta[None], x))
-    wrong, x = bool(usable.mean() < 0.5), x[usable]
-    if not wrong and pilot.has_short_rows:
+def _fails_at_draw(pilot: Pilot) -> bool:
+    likelihood = pilot.likelihood
+    x = pilot.pool[: _data_set_count(likelihood)]
+    has_density = np.isfinite(likelihood.logp(pilot.theta[None], x))
+    if has_density.mean() < 0.5:
+        return True
+    x = x[has_density]
+    if pilot.has_short_rows:
         with suppress(UnsupportedModelError):  # values on a grid have no local moves
-            x, gains = wander(pilot, theta, x, rng)
-            wrong = np.abs(x).max() > 1e50 or (likelihood.drawable and logp_drifts(gains))
+            x, gains = _wander(pilot, x, np.random.default_rng(1))
+            if _moves_change_law(likelihood, x, gains):
+                return True
     # Where the support moves, the score does not average zero.
-    moves = any(
+    if _support_may_move(likelihood) or not likelihood.has_score:
+        return False
+    return _score_drifts_at_draw(pilot, x)
+
+
+def _data_set_count(likelihood: Likelihood) -> int:
+    return int(np.clip(_VALUES_TO_DRAW // likelihood.size, _FEWEST_DATA_SETS, _MOST_DATA_SETS))
+
+
+def _is_far(samples: Array, least: Array | float) -> bool:
+    """Whether some column's mean is surely not zero, and is past the size `least`. NaN is far."""
+    error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    return not (np.abs(samples.mean(axis=0)) <= np.maximum(_STANDARD_ERRORS * error, least)).all()
+
+
+def _scores_and_curvatures(pilot: PilotAtStart, x: Array) -> tuple[Array, Array]:
+    """The gradient, and minus the Hessian's diagonal, each (k, d), for data sets (k, n)."""
+    scores = []
+    curvatures = []
+    for batch in batches_of(x, pilot.parameters.size**2 // _HESSIAN_CHUNKS):
+        expansion = pilot.likelihood.expand(pilot.theta[None], batch)
+        scores.append(expansion.gradient)
+        curvatures.append(-np.einsum("bii->bi", expansion.hessian))
+    return np.vstack(scores), np.vstack(curvatures)
+
+
+def _score_drifts(pilot: PilotAtStart, x: Array) -> bool:
+    scores, curvatures = _scores_and_curvatures(pilot, x)
+    return _is_far(scores, _LEAST_SCORE_DRIFT * np.sqrt(np.abs(curvatures.mean(axis=0))))
+
+
+def _score_drifts_at_draw(pilot: Pilot, x: Array) -> bool:
+    scores = np.nan_to_num(pilot.likelihood.score(pilot.theta, x))
+    # The score of a rare event is constant, or nearly so, in draws that do not hold it.
+    sizes = np.maximum(np.abs(pilot.theta), _LEAST_PARAMETER_SIZE)
+    large = scores[:, np.abs(scores.mean(axis=0)) * sizes > 1]
+    return _is_far(large, _LEAST_SCORE_DRIFT * large.std(axis=0))
+
+
+def _support_may_move(likelihood: Likelihood) -> bool:
+    """Whether the data are compared with anything that depends on θ."""
+    return any(
         "theta" in tape.needs[other]
         for index, tape in enumerate(likelihood.tapes)
         for _, other, _ in likelihood.comparisons(index, *INEQUALITIES)
     )
-    if not (wrong or moves) and likelihood.has_score:
-        scores = np.nan_to_num(likelihood.score(theta, x))
-        # The score of a rare event is constant, or nearly so, in draws that do not hold it.
-        seen = np.abs(scores.mean(axis=0)) * np.maximum(np.abs(theta), 0.3) > 1
-        wrong = _is_far(scores[:, seen], 0.7 * scores[:, seen].std(axis=0))
-    if wrong:
-        raise inconsistent(custom[0])
+
+
+def _information_differs(pilot: PilotAtStart, x: Array) -> bool:
+    """With weights w, the score's variance goes as w² and the curvature as w."""
+    scores, curvatures = _scores_and_curvatures(pilot, x)
+    if pilot.has_short_rows:
+        # Summed over rows, the squared scores are far less noisy than the square of their sum.
+        batches = np.array_split(np.arange(len(x)), min(len(x), _INFORMATION_BATCHES))
+        variances = [np.diag(pilot.likelihood.score_gram(pilot.theta, x[b])) for b in batches]
+        gaps = np.array(variances) - np.array([curvatures[b].mean(axis=0) for b in batches])
+    else:
+        gaps = scores**2 - curvatures
+    curvature = curvatures.mean(axis=0)
+    seen = np.square(scores).mean(axis=0) > _LEAST_VARIANCE_SEEN * curvature
+    share = np.where(gaps.mean(axis=0) > 0, _LEAST_VARIANCE_EXCESS, _LEAST_VARIANCE_DEFICIT)
+    return _is_far(gaps[:, seen], share[seen] * np.abs(curvature)[seen])
+
+
+def _wander(pilot: Pilot, x: Array, rng: Rng) -> tuple[Array, Array]:
+    """The data sets, (k, n), after moves that follow the logp; and the gains in it, (k, rows)."""
+    likelihood = pilot.likelihood
+    rows = pilot.rows
+    propose = LocalProposals(
+        likelihood, rows, pilot.theta, x, lambda grid: np.zeros((len(grid) - 1, rows.count))
+    )
+    start = rows.total(likelihood.terms(pilot.theta[None], x))
+    current = start
+    for _ in range(_MOVES):
+        new, hastings = propose(x, rng)
+        proposed = rows.total(likelihood.terms(pilot.theta[None], new))
+        accepted = proposed - current + hastings > -rng.standard_exponential(current.shape)
+        x = np.where(accepted[:, rows.of_value], new, x)
+        current = np.where(accepted, proposed, current)
+    return x, current - start
+
+
+def _moves_change_law(likelihood: Likelihood, moved: Array, gains: Array) -> bool:
+    if np.abs(moved).max() > _RUNAWAY:
+        return True
+    if not likelihood.drawable:
+        return False  # the draws came from the logp itself
+    half = len(gains) // 2
+    # Rows may drift both ways. One half of the draws says which way, and the other tests that.
+    signs = np.sign(gains[:half].mean(axis=0))
+    return any(
+        _is_far(np.nan_to_num(drifts).reshape(-1, 1), _LEAST_LOGP_DRIFT)
+        for drifts in (gains, gains[half:] * signs)
+    )

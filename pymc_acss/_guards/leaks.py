@@ -8,63 +8,33 @@ import scipy
 from pymc_acss._base import WITH_A_POSTERIOR, Array, Concern, UnsupportedModelError
 from pymc_acss._variables.observed import Observed
 
-_LAGS, _ROWS = 12, 400
+# The search for a lag is kept cheap: a lag that holds for every row holds for the first ones.
+_LAG_ROWS = 400
+_LAG_LIMIT = 12  # the lags tried are shorter than this
+_ROWS_A_LAG = 3  # and shorter than a third of the series, so that most rows are compared
+_FEWEST_CHANGES = 15  # a series that changes less often is too plain to tell a lag from chance
+_DISTINCT_SHARE = 0.8  # with more distinct values than this, chance cannot match half the rows
 
+# True bounds must all but never be refused. So a pattern needs several bounds and long odds.
+_FEWEST_OWN_BOUNDS = 3
+_FEWEST_DISTINCT_ATTAINED = 8
+_CHANCE_ALL_ATTAINED = 1e-7
+_FEWEST_DISTINCT_IN_ORDER = 4
+_CHANCE_IN_ORDER = 1e-6
 
-def _is_lag(columns: Array, y: Array) -> bool:
-    """Whether some column repeats `y` a few rows later."""
-    y, columns = y[:_ROWS, None], columns[:_ROWS]
-    distinct = len(np.unique(y)) > 0.8 * len(y)
-    if np.count_nonzero(np.diff(y[:, 0])) < 15:
-        return False  # too plain to tell a lag from chance
-    shares = [(columns[lag:] == y[:-lag]).mean(axis=0) for lag in range(1, min(_LAGS, len(y) // 3))]
-    return bool(np.max(shares, initial=0) >= (0.5 if distinct else 1.0))
-
-
-def _only_where_attained(bounds: Array, y: Array) -> bool:
-    """Whether rows have a bound of their own only where they sit on it."""
-    on = bounds == y
-    rest = np.unique(bounds[~on])
-    if rest.size != 1 or (own := bounds[on & (bounds != rest[0])]).size < 3:
-        return False
-    if not y.min() <= rest[0] <= y.max():
-        return True
-    # The common bound is reached too. How likely is it that each of the others would be?
-    shares = np.searchsorted(np.sort(y), own, "right") / len(y)
-    chances = 1 - shares if rest[0] > own.max() else shares
-    return len(np.unique(own)) >= 8 and np.log(chances + 1 / len(y)).sum() < np.log(1e-7)
-
-
-def _free_pairs(bounds: Array, y: Array) -> tuple[Array, Array]:
-    """The finite bounds of the rows that do not sit on theirs, and those rows' values."""
-    free = np.isfinite(bounds) & (bounds != y)
-    return bounds[free], y[free]
-
-
-def _follows_outcome(bounds: Array, y: Array) -> bool:
-    """Whether the bounds that were not reached are a monotone function of the value."""
-    bounds, y = _free_pairs(bounds, y)
-    order = np.argsort(y)
-    rises, tied = np.diff(bounds[order]), np.diff(y[order]) == 0
-    if rises[tied].any() or not ((rises >= 0).all() or (rises <= 0).all()):
-        return False
-    # The chance of this order among all that the bounds could have.
-    repeats = np.unique(bounds, return_counts=True)[1]
-    chance = scipy.special.gammaln(repeats + 1).sum() - scipy.special.gammaln(len(y) + 1)
-    return len(repeats) >= 4 and chance < np.log(1e-6)
-
-
-def is_outcome(bounds: Array, y: Array) -> bool:
-    return _only_where_attained(bounds, y) or _follows_outcome(bounds, y)
+# A warning needs less: a rank correlation that a shared covariate would seldom give.
+_CLOSE_CORRELATION = 0.9
+_FEWEST_DISTINCT_TO_CORRELATE = 20
 
 
 def refuse_lags(variables: list[Observed], covariates: list[Array], x: Array) -> None:
-    for variable in (v for v in variables if v.kept is None and len(v.shape) == 1):
+    """Covariates that are the response of a few rows before."""
+    for variable in variables:
+        if variable.kept is not None or len(variable.shape) != 1:
+            continue
         y = x[variable.span]
-        columns = [
-            a.reshape(len(y), -1) for a in covariates if a.ndim in (1, 2) and len(a) == len(y)
-        ]
-        if any(_is_lag(a, y) for a in columns):
+        by_row = [array for array in covariates if array.ndim in (1, 2) and len(array) == len(y)]
+        if any(_is_lag(array.reshape(len(y), -1), y) for array in by_row):
             raise UnsupportedModelError(
                 f"Earlier values of {variable.name!r} serve as a fixed predictor, so a copy would "
                 "not follow its own past. Write the model with pm.AR, or as a pm.CustomDist whose "
@@ -72,21 +42,24 @@ def refuse_lags(variables: list[Observed], covariates: list[Array], x: Array) ->
             )
 
 
-def _own_bounds(
-    variables: list[Observed], bounds: list[Array], x: Array
-) -> Iterator[tuple[str, Array, Array]]:
-    """Each variable's name, bounds and values, where the bounds differ between rows."""
-    for variable in variables:
-        for own in (b[variable.span] for b in bounds):
-            if not np.isnan(own).any() and (own != own[0]).any():
-                yield variable.name, own, x[variable.span]
+def _is_lag(columns: Array, y: Array) -> bool:
+    """Whether one of the columns, (n, k), repeats `y` a few rows later."""
+    y = y[:_LAG_ROWS]
+    columns = columns[:_LAG_ROWS]
+    if np.count_nonzero(np.diff(y)) < _FEWEST_CHANGES:
+        return False
+    lags = range(1, min(_LAG_LIMIT, len(y) // _ROWS_A_LAG))
+    matching_shares = [(columns[lag:] == y[:-lag, None]).mean(axis=0) for lag in lags]
+    mostly_distinct = len(np.unique(y)) > _DISTINCT_SHARE * len(y)
+    return bool(np.max(matching_shares, initial=0) >= (0.5 if mostly_distinct else 1.0))
 
 
 def refuse_outcome_bounds(
     variables: list[Observed], bounds: list[Array], x: Array, remedy: str = WITH_A_POSTERIOR
 ) -> None:
-    for name, own, y in _own_bounds(variables, bounds, x):
-        if is_outcome(own, y):
+    """Censoring bounds that were made from the response. `remedy` ends the message."""
+    for name, own, y in _bounds_by_row(variables, bounds, x):
+        if _only_where_attained(own, y) or _follow_outcome(own, y):
             raise UnsupportedModelError(
                 f"The censoring bounds of {name!r} were made from the outcome: only censored rows "
                 "have one, or the others' follow from their values. So the model does not say how "
@@ -97,15 +70,70 @@ def refuse_outcome_bounds(
 
 def bound_concerns(variables: list[Observed], bounds: list[Array], x: Array) -> list[Concern]:
     """A bound that is the outcome plus noise looks like one that shares a covariate with it."""
-    for name, own, y in _own_bounds([v for v in variables if not v.discrete], bounds, x):
-        free, values = _free_pairs(own, y)
-        varied = len(np.unique(free)) >= 20 and np.ptp(values)
-        if varied and np.corrcoef(scipy.stats.rankdata([free, values], axis=1))[0, 1] > 0.9:
-            return [
-                Concern(
-                    "outcome bounds",
-                    f"The bounds of {name!r} follow its values closely, also where they were not "
-                    "reached. If they were made from the outcome, p is wrong.",
-                )
-            ]
+    continuous = [variable for variable in variables if not variable.discrete]
+    for name, own, y in _bounds_by_row(continuous, bounds, x):
+        if _correlate_closely(own, y):
+            text = (
+                f"The bounds of {name!r} follow its values closely, also where they were not "
+                "reached. If they were made from the outcome, p is wrong."
+            )
+            return [Concern("outcome bounds", text)]
     return []
+
+
+def _bounds_by_row(
+    variables: list[Observed], bounds: list[Array], x: Array
+) -> Iterator[tuple[str, Array, Array]]:
+    """Each variable's name, bounds and values, where the bounds differ between rows."""
+    for variable in variables:
+        for bound in bounds:
+            own = bound[variable.span]
+            if not np.isnan(own).any() and (own != own[0]).any():
+                yield variable.name, own, x[variable.span]
+
+
+def _unreached(bounds: Array, y: Array) -> tuple[Array, Array]:
+    """The finite bounds of the rows that do not sit on theirs, and those rows' values."""
+    rows = np.isfinite(bounds) & (bounds != y)
+    return bounds[rows], y[rows]
+
+
+def _only_where_attained(bounds: Array, y: Array) -> bool:
+    """Whether rows have a bound of their own only where they sit on it."""
+    attained = bounds == y
+    others = np.unique(bounds[~attained])
+    if others.size != 1:
+        return False
+    common = others[0]
+    own = bounds[attained & (bounds != common)]
+    if own.size < _FEWEST_OWN_BOUNDS:
+        return False
+    if not y.min() <= common <= y.max():
+        return True
+    # The common bound is reached too. How likely is it that each of the others would be?
+    shares_below = np.searchsorted(np.sort(y), own, "right") / len(y)
+    chances = 1 - shares_below if common > own.max() else shares_below
+    is_unlikely = np.log(chances + 1 / len(y)).sum() < np.log(_CHANCE_ALL_ATTAINED)
+    return len(np.unique(own)) >= _FEWEST_DISTINCT_ATTAINED and is_unlikely
+
+
+def _follow_outcome(bounds: Array, y: Array) -> bool:
+    """Whether the bounds that were not reached are a monotone function of the value."""
+    bounds, y = _unreached(bounds, y)
+    order = np.argsort(y)
+    rises = np.diff(bounds[order])
+    is_function = not rises[np.diff(y[order]) == 0].any()
+    is_monotone = (rises >= 0).all() or (rises <= 0).all()
+    if not (is_function and is_monotone):
+        return False
+    # The chance of this order among all that the bounds could have.
+    repeats = np.unique(bounds, return_counts=True)[1]
+    log_chance = scipy.special.gammaln(repeats + 1).sum() - scipy.special.gammaln(len(y) + 1)
+    return len(repeats) >= _FEWEST_DISTINCT_IN_ORDER and log_chance < np.log(_CHANCE_IN_ORDER)
+
+
+def _correlate_closely(bounds: Array, y: Array) -> bool:
+    bounds, y = _unreached(bounds, y)
+    if len(np.unique(bounds)) < _FEWEST_DISTINCT_TO_CORRELATE or not np.ptp(y):
+        return False
+    return np.corrcoef(scipy.stats.rankdata([bounds, y], axis=1))[0, 1] > _CLOSE_CORRELATION

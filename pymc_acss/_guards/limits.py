@@ -1,4 +1,4 @@
-"""The sizes past which a test is refused at once."""
+"""The sizes past which a test is refused at once, before it runs out of time or memory."""
 
 import math
 import os
@@ -8,21 +8,32 @@ from pathlib import Path
 
 from pymc_acss._base import WITH_A_POSTERIOR, UnsupportedModelError, quoted
 
-MAX_VALUES = 2_000_000
-MAX_PARAMETERS = 1_000
-MAX_VALUES_TIMES_PARAMETERS = 200_000_000
-MAX_NONLINEAR_WORK = 500_000_000  # rows times parameters squared
-MAX_DEPENDENT_VALUES = 3_000
-MAX_COPIES = 10_000_000
-MAX_COPY_BYTES = 4 * 2**30
+_FLOAT_BYTES = 8
+_GIB = 2**30
+
+MAX_VALUES = 2_000_000  # every copy holds as many
+MAX_PARAMETERS = 1_000  # copies need the Hessian's determinant, whose cost is cubic
+MAX_VALUES_TIMES_PARAMETERS = 200_000_000  # the rows' scores, 1.5 GiB
+MAX_NONLINEAR_WORK = 500_000_000  # rows times parameters squared: the rows' Hessians
+MAX_DEPENDENT_VALUES = 3_000  # their covariance is dense, and must be factorised
+MAX_UNDRAWABLE_VALUES = 300  # dependent, with only a logp: a Markov chain must simulate them
+MAX_COPIES = 10_000_000  # each one's statistics are held, even where the copy is not
+MAX_COPY_BYTES = 4 * _GIB  # leaves room for the rest on an ordinary machine
+
+_SURELY_FREE_BYTES = 2**27  # for less, asking the system is not worth its time
+_LESS_MEMORY = "Test a random subset of the rows, or use fewer parameters or copies."
 
 
-def check_model_size(values: int, parameters: int) -> None:
+def check_data_size(values: int) -> None:
     if values > MAX_VALUES:
         raise UnsupportedModelError(
             f"The data hold {values:,} values, and the limit is {MAX_VALUES:,}. "
             "Test a random subset of the rows."
         )
+
+
+def check_model_size(values: int, parameters: int) -> None:
+    """For a model whose parameters are to be estimated."""
     if parameters > MAX_PARAMETERS:
         raise UnsupportedModelError(
             f"The model has {parameters:,} parameters, and the limit is {MAX_PARAMETERS:,}. "
@@ -43,21 +54,6 @@ def check_dependent_size(name: str, values: int) -> None:
         )
 
 
-def can_hold(copies: int, values: int) -> bool:
-    return 8 * copies * values <= min(MAX_COPY_BYTES, _free_bytes() / 2)
-
-
-def check_copies_size(copies: int, values: int) -> None:
-    """For copies that cannot be made again from the seed."""
-    if 8 * copies * values > MAX_COPY_BYTES:
-        raise ValueError(
-            f"copies={copies:,} of {values:,} values need {8 * copies * values / 2**30:.1f} GiB of "
-            f"memory, and the limit is {MAX_COPY_BYTES // 2**30} GiB. "
-            f"Lower copies to {MAX_COPY_BYTES // (8 * values):,} or fewer."
-        )
-    require_memory(2 * copies * values, "The copies")
-
-
 def check_nonlinear_size(name: str, rows: int, parameters: int) -> None:
     if rows * parameters**2 > MAX_NONLINEAR_WORK:
         raise UnsupportedModelError(
@@ -68,28 +64,33 @@ def check_nonlinear_size(name: str, rows: int, parameters: int) -> None:
         )
 
 
-def _free_bytes() -> float:
-    """What the machine has, or what is left under this process's cap."""
-    free = math.inf
-    with suppress(ImportError, OSError, ValueError, AttributeError):
-        import resource
-
-        page = os.sysconf("SC_PAGE_SIZE")
-        free = page * os.sysconf("SC_PHYS_PAGES")
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-            free = min(free, cap)
-            free = min(free, cap - page * int(Path("/proc/self/statm").read_text().split()[0]))
-    return free
+def can_hold(copies: int, values: int) -> bool:
+    """Whether this many copies, each of this many values, fit in memory with room to spare."""
+    return _FLOAT_BYTES * copies * values <= min(MAX_COPY_BYTES, _free_bytes() / 2)
 
 
-_LESS_MEMORY = "Test a random subset of the rows, or use fewer parameters or copies."
+def check_copies_size(copies: int, values: int) -> None:
+    """For copies that cannot be made again from the seed."""
+    bytes_a_copy = _FLOAT_BYTES * values
+    if copies * bytes_a_copy > MAX_COPY_BYTES:
+        raise ValueError(
+            f"copies={copies:,} of {values:,} values need {copies * bytes_a_copy / _GIB:.1f} GiB "
+            f"of memory, and the limit is {MAX_COPY_BYTES // _GIB} GiB. "
+            f"Lower copies to {MAX_COPY_BYTES // bytes_a_copy:,} or fewer."
+        )
+    require_memory(2 * copies * values, "The copies")
 
 
 def require_memory(numbers: float, purpose: str) -> None:
-    if 8 * numbers > 2**27 and 8 * numbers > (free := _free_bytes()):
+    """Raise unless this many floats fit. `purpose` names them, as the subject of a sentence."""
+    needed = _FLOAT_BYTES * numbers
+    if needed <= _SURELY_FREE_BYTES:
+        return
+    free = _free_bytes()
+    if needed > free:
         raise UnsupportedModelError(
-            f"{purpose} would take {numbers / 2**27:.1f} GiB of memory, and the limit here is "
-            f"{free / 2**30:.1f} GiB. {_LESS_MEMORY}"
+            f"{purpose} would take {needed / _GIB:.1f} GiB of memory, and the limit here is "
+            f"{free / _GIB:.1f} GiB. {_LESS_MEMORY}"
         )
 
 
@@ -103,3 +104,20 @@ def within_memory(names: Iterable[str]) -> Iterator[None]:
             f"The test of {quoted(names) or 'this model'} is past the limit of memory here "
             f"({error}). {_LESS_MEMORY}"
         ) from None
+
+
+def _free_bytes() -> float:
+    """What the machine has, or what is left under this process's cap."""
+    free = math.inf
+    # Each step sharpens the last, and the first that this system lacks ends them.
+    with suppress(ImportError, OSError, ValueError, AttributeError):
+        import resource
+
+        page = os.sysconf("SC_PAGE_SIZE")
+        free = page * os.sysconf("SC_PHYS_PAGES")
+        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if cap > 0:
+            free = min(free, cap)
+            pages_in_use = int(Path("/proc/self/statm").read_text().split()[0])
+            free = min(free, cap - page * pages_in_use)
+    return free

@@ -1,22 +1,51 @@
 """Whether a posterior is this model's, on these data. It raises where sure, and warns where not."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
 
+from pymc_acss._adapters.adapter import Draws
 from pymc_acss._base import Array, Concern, Tensor, quoted
+from pymc_acss._guards.sampling import sampling_concerns
 from pymc_acss._likelihood.joint import JointDensity
-from pymc_acss._variables.observed import Source, imputed_part, shared_data
+from pymc_acss._variables.data import NUMERIC_KINDS
+from pymc_acss._variables.imputed import imputed_part
 from pymc_acss._variables.posterior import Posterior
-from pymc_acss._variables.recovery import Draws
+from pymc_acss._variables.sources import Source
+from pymc_acss._variables.tensors import arguments_of, is_float, shared_data
 
-_RHAT, _DIVERGENT, _ENOUGH_DRAWS = 1.1, 0.02, 100
+__all__ = ["density_concerns", "observed_values", "refuse_other_data", "sampling_concerns"]
+
 _REMEDY = "Sample this model on these data, and pass that posterior."
+# A prior that the tape cannot read says nothing against the posterior.
 _UNREADABLE = (NotImplementedError, TypeError, AttributeError, RuntimeError, ValueError, KeyError)
+_STATS_OF_OTHER_STEPS = {"accept", "scaling", "nstep_in", "p_jump"}
+
+# Relative gaps that rounding explains: in stored data, and in a logp, which sums many terms.
+_DATA_ROUNDING_32 = 1e-6
+_DATA_ROUNDING_64 = 1e-12
+_LOGP_ROUNDING_32 = 1e-4
+_LOGP_ROUNDING_64 = 1e-7
+_LOGP_FLOOR = 10  # a logp near zero still has terms that are not
+
+_DRAWS_TO_MATCH = 6  # a few do, since another model all but never gives the same logp
+_CLEAR_VARIATION = 100  # tolerances; a gap is seen to be constant only if the logp is not
+_ANY_DRAW_STRICTNESS = 10  # with every draw to choose from, a chance match is easier
+
+# With no recorded logp, the shape of the density is judged, on as many draws as are cheap.
+_FEWEST_DRAWS = 10  # for the spread of the logp to mean anything
+_FEWEST_DRAWS_FOR_GRADIENT = 100  # for its means to be steady
+_VALUES_TO_EVALUATE = 2e7
+_FEWEST_TAKEN = 20
+_MOST_TAKEN = 200
+
+# Under a Gaussian posterior the logp has a spread of √(d/2). These allow far more.
+_SPREAD_ALLOWED = 10
+_SPREAD_ALLOWED_A_PARAMETER = 3
+_STANDARD_ERRORS = 5  # many entries are tested, and the draws are not independent
 
 
 def observed_values(model: pm.Model, sources: Mapping[str, Source]) -> dict[Tensor, Array]:
@@ -29,80 +58,39 @@ def observed_values(model: pm.Model, sources: Mapping[str, Source]) -> dict[Tens
     return values
 
 
-def _differ(ours: Array, theirs: Array) -> bool:
-    if ours.size != theirs.size or theirs.dtype.kind not in "biuf":
-        return theirs.dtype.kind in "biuf"
-    single = (theirs == theirs.astype(np.float32)).all() or (ours == ours.astype(np.float32)).all()
-    rounded = single and (theirs != np.round(theirs)).any()
-    return not np.allclose(
-        ours.ravel(), theirs.ravel(), 1e-6 if rounded else 1e-12, 0, equal_nan=True
-    )
-
-
 def refuse_other_data(
     model: pm.Model, observed: Mapping[Tensor, Array], posterior: Posterior
 ) -> None:
-    containers = shared_data([v for rv in observed for v in rv.owner.inputs])
+    """Compare the data and the covariates with those that the posterior has stored."""
+    data = {rv.name: values for rv, values in observed.items()}
+    _refuse_other_values(posterior, "observed_data", "data", data)
     responses = shared_data([model.rvs_to_values[rv] for rv in model.observed_RVs])
-    held = {
-        "observed_data": {rv.name: values for rv, values in observed.items()},
-        "constant_data": {v.name: v.get_value() for v in containers if v not in responses},
-    }
-    for group, arrays in held.items():
-        stored = posterior.groups.get(group, xr.Dataset()).data_vars
-        for name in (name for name in arrays if name in stored):
-            if _differ(np.asarray(arrays[name], dtype=float), stored[name].values):
-                kind = "data" if group == "observed_data" else "covariates"
-                raise ValueError(
-                    f"idata is a posterior for other {kind}: its {group} has other values of "
-                    f"{name!r}. {_REMEDY}"
-                )
+    containers = shared_data(arguments_of(observed))
+    covariates = {v.name: v.get_value() for v in containers if v not in responses}
+    _refuse_other_values(posterior, "constant_data", "covariates", covariates)
 
 
-def _stored_logp(model: pm.Model, posterior: Posterior, draws: Draws) -> Array | None:
-    """NUTS's record of it. With other steps beside NUTS, that is of a state between two draws."""
-    stats = posterior.groups.get("sample_stats", xr.Dataset())
-    alone = not {"accept", "scaling", "nstep_in", "p_jump"}.intersection(stats.data_vars)
-    whole = all(rv.name in draws and rv.dtype[0] == "f" for rv in model.free_RVs)
-    by_nuts = posterior.statistic("tree_depth", "depth") is not None
-    return posterior.statistic("lp", "logp") if alone and whole and by_nuts else None
+def _refuse_other_values(
+    posterior: Posterior, group: str, what: str, ours: Mapping[str, Array]
+) -> None:
+    stored = posterior.groups.get(group, xr.Dataset()).data_vars
+    for name, values in ours.items():
+        if name in stored and _differ(np.asarray(values, dtype=float), stored[name].values):
+            raise ValueError(
+                f"idata is a posterior for other {what}: its {group} has other values of "
+                f"{name!r}. {_REMEDY}"
+            )
 
 
-def _matches(ours: Array, stored: Array, which: Array, count: int, precision: float) -> bool:
-    tolerance = precision * (10 + np.abs(ours))
-    for theirs in (stored, -stored):  # some samplers have recorded the energy
-        if len(theirs) == count:
-            gaps = ours - theirs[which]
-            # A constant gap does not change the posterior.
-            steady = np.ptp(ours) > 100 * tolerance.max() and np.ptp(gaps) < tolerance.max()
-            if steady or (np.abs(gaps) < tolerance).all():
-                return True
-        if (np.abs(ours[:, None] - theirs).min(axis=1) < tolerance / 10).all():  # out of step
-            return True
-    return False
-
-
-def _shape_concerns(density: JointDensity, logp: Array) -> list[Concern]:
-    """Under the posterior, the gradient has mean 0 and its product with θ - E θ has mean -1."""
-    points, cause = density.points, None
-    if logp.std() > 10 + 3 * points.shape[1]:
-        cause = "the log density varies far too much among its draws, as among draws from the prior"
-    elif len(points) >= _ENOUGH_DRAWS and not density.has_edges(points):
-        slopes = density.gradient(points)[:, density.continuous]
-        products = (points - points.mean(axis=0))[:, density.continuous] * slopes
-        wide = 5 / np.sqrt(len(points))
-        shifted = np.abs(slopes.mean(axis=0)) > max(0.5, wide) * slopes.std(axis=0)
-        stretched = np.abs(products.mean(axis=0) + 1) > np.maximum(2, wide * products.std(axis=0))
-        if names := dict.fromkeys(density.names[density.continuous][shifted | stretched].tolist()):
-            cause = f"the log density's gradient does not balance over its draws of {quoted(names)}"
-    if cause is None:
-        return []
-    return [
-        Concern(
-            "another posterior",
-            f"idata may not be this model's posterior on these data, which makes p wrong: {cause}.",
-        )
-    ]
+def _differ(ours: Array, theirs: Array) -> bool:
+    if theirs.dtype.kind not in NUMERIC_KINDS:
+        return False
+    if ours.size != theirs.size:
+        return True
+    is_single = any((values == values.astype(np.float32)).all() for values in (theirs, ours))
+    has_fractions = (theirs != np.round(theirs)).any()
+    tolerance = _DATA_ROUNDING_32 if is_single and has_fractions else _DATA_ROUNDING_64
+    return not np.allclose(ours.ravel(), theirs.ravel(), tolerance, 0, equal_nan=True)
 
 
 def density_concerns(
@@ -111,80 +99,110 @@ def density_concerns(
     posterior: Posterior,
     take: Callable[[int], tuple[Array, Draws]],
 ) -> list[Concern]:
-    """`take(count)` gives the places of up to that many draws, and the draws."""
-    which, draws = take(6)
-    stored = _stored_logp(model, posterior, draws)
+    """Judge the draws by the model's own log density at them.
+
+    Raises if they are impossible, or if the sampler recorded another density. With no such record,
+    a concern comes from draws that do not look like this density's. `take(count)` gives the places
+    of up to that many draws, and the draws.
+    """
+    which, draws = take(_DRAWS_TO_MATCH)
+    recorded = _recorded_logp(model, posterior, draws)
     if not draws or any(np.isnan(values).any() for values in observed.values()):
         return []
-    if stored is None:
-        if posterior.count < 10:
+    if recorded is None:
+        if posterior.count < _FEWEST_DRAWS:
             return []
-        which, draws = take(
-            int(np.clip(2e7 // sum(v.size for v in observed.values()), 20, 200))
-            if observed
-            else 200
-        )
+        which, draws = take(_affordable_draws(observed))
     try:
         density = JointDensity(model, observed, draws)
-        usable = np.isfinite(density.points).all(
-            axis=1
-        )  # a draw may round onto the edge of its range
-        density.points, which = density.points[usable], which[usable]
-        logp = density.logp(density.points)
+        # A draw may round onto the edge of its range.
+        interior = np.isfinite(density.points).all(axis=1)
+        points = density.points[interior]
+        logp = density.logp(points)
     except _UNREADABLE:
-        return []  # a prior that the tape cannot read says nothing against the posterior
+        return []
     if np.isneginf(logp).any():
         raise ValueError(f"idata holds draws that this model and these data rule out. {_REMEDY}")
-    if stored is None:
-        with suppress(*_UNREADABLE):
-            return _shape_concerns(density, logp)
-        return []
-    precision = 1e-4 if any(rv.dtype == "float32" for rv in model.free_RVs) else 1e-7
-    if not _matches(logp, stored, which, posterior.count, precision):
-        bambi = posterior.attrs.get("modeling_interface") == "bambi"
-        raise ValueError(
-            "idata is not this model's posterior: the log density that it recorded is not this "
-            f"model's. Its likelihood, priors, covariates or data differ. {_REMEDY}"
-            + (" A posterior from Bambi goes with the Bambi model itself." if bambi else "")
-        )
+    if recorded is None:
+        return _shape_concerns(density, points, logp)
+    _refuse_other_logp(model, posterior, logp, recorded, which[interior])
     return []
 
 
-def _split_rhat(draws: Array, chains: int) -> float:
-    halves = draws.reshape(chains, -1, draws[0].size)
-    length = halves.shape[1] // 2
-    halves = np.vstack([halves[:, :length], halves[:, length : 2 * length]])
-    within, between = (
-        halves.var(axis=1, ddof=1).mean(axis=0),
-        halves.mean(axis=1).var(axis=0, ddof=1),
+def _affordable_draws(observed: Mapping[Tensor, Array]) -> int:
+    if not observed:
+        return _MOST_TAKEN
+    size = sum(values.size for values in observed.values())
+    return int(np.clip(_VALUES_TO_EVALUATE // size, _FEWEST_TAKEN, _MOST_TAKEN))
+
+
+def _recorded_logp(model: pm.Model, posterior: Posterior, draws: Draws) -> Array | None:
+    """NUTS's record of it. With other steps beside NUTS, that is of a state between two draws."""
+    stats = posterior.groups.get("sample_stats", xr.Dataset())
+    by_nuts = posterior.statistic("tree_depth", "depth") is not None
+    alone = _STATS_OF_OTHER_STEPS.isdisjoint(stats.data_vars)
+    whole = all(rv.name in draws and is_float(rv) for rv in model.free_RVs)
+    return posterior.statistic("lp", "logp") if by_nuts and alone and whole else None
+
+
+def _refuse_other_logp(
+    model: pm.Model, posterior: Posterior, ours: Array, recorded: Array, which: Array
+) -> None:
+    """`ours` is the logp of the draws at the places `which`, and `recorded` is that of them all."""
+    is_single = any(rv.dtype == "float32" for rv in model.free_RVs)
+    rounding = _LOGP_ROUNDING_32 if is_single else _LOGP_ROUNDING_64
+    tolerance = rounding * (_LOGP_FLOOR + np.abs(ours))
+    for theirs in (recorded, -recorded):  # some samplers have recorded the energy
+        if len(theirs) == posterior.count and _match_in_step(ours, theirs[which], tolerance):
+            return
+        # The draws may have been thinned or reordered without their statistics.
+        nearest = np.abs(ours[:, None] - theirs).min(axis=1)
+        if (nearest < tolerance / _ANY_DRAW_STRICTNESS).all():
+            return
+    message = (
+        "idata is not this model's posterior: the log density that it recorded is not this "
+        f"model's. Its likelihood, priors, covariates or data differ. {_REMEDY}"
     )
-    return float(np.sqrt(np.nan_to_num(1 - 1 / length + between / within, posinf=1e6).max()))
+    if posterior.attrs.get("modeling_interface") == "bambi":
+        message += " A posterior from Bambi goes with the Bambi model itself."
+    raise ValueError(message)
 
 
-def sampling_concerns(model: pm.Model, posterior: Posterior, names: list[str]) -> list[Concern]:
-    concerns, length = [], posterior.count // posterior.chains
-    diverging = posterior.statistic("diverging")
-    if diverging is not None and diverging.mean() > _DIVERGENT:
-        concerns.append(
-            Concern(
-                "poor sampling",
-                f"{diverging.mean():.0%} of the draws in idata diverged, so they may not follow the "
-                "posterior, and p may be off. Raise target_accept, or reparametrise.",
-            )
-        )
-    if length >= 50:
-        along = np.linspace(0, length - 1, min(length, 250)).astype(int)
-        which = (length * np.arange(posterior.chains)[:, None] + along).ravel()
-        stored = [name for name in names if name in posterior and model[name].dtype[0] == "f"]
-        rhats = {
-            name: _split_rhat(posterior.take(name, which), posterior.chains) for name in stored
-        }
-        if high := [name for name, rhat in rhats.items() if rhat > _RHAT]:
-            concerns.append(
-                Concern(
-                    "poor sampling",
-                    f"R-hat in idata is up to {max(rhats.values()):.2f}, for {quoted(high)}. The draws "
-                    "may not follow the posterior, and p may be off. Sample for longer.",
-                )
-            )
-    return concerns
+def _match_in_step(ours: Array, theirs: Array, tolerance: Array) -> bool:
+    """Whether they are equal, or differ by a constant, which does not change the posterior."""
+    gaps = ours - theirs
+    varies = np.ptp(ours) > _CLEAR_VARIATION * tolerance.max()
+    is_constant = varies and np.ptp(gaps) < tolerance.max()
+    return bool(is_constant or (np.abs(gaps) < tolerance).all())
+
+
+def _shape_concerns(density: JointDensity, points: Array, logp: Array) -> list[Concern]:
+    """`points`, (draws, d), are on the unconstrained scale, and `logp` is the density's there."""
+    if logp.std() > _SPREAD_ALLOWED + _SPREAD_ALLOWED_A_PARAMETER * points.shape[1]:
+        cause = "the log density varies far too much among its draws, as among draws from the prior"
+    else:
+        try:
+            names = _unbalanced(density, points)
+        except _UNREADABLE:
+            return []
+        if not names:
+            return []
+        cause = f"the log density's gradient does not balance over its draws of {quoted(names)}"
+    text = f"idata may not be this model's posterior on these data, which makes p wrong: {cause}."
+    return [Concern("another posterior", text)]
+
+
+def _unbalanced(density: JointDensity, points: Array) -> list[str]:
+    """The variables whose draws are shifted or stretched.
+
+    Under a smooth posterior, the gradient has mean 0 and its product with θ - E θ has mean -1.
+    """
+    if len(points) < _FEWEST_DRAWS_FOR_GRADIENT or density.has_edges(points):
+        return []
+    slopes = density.gradient(points)[:, density.continuous]
+    products = (points - points.mean(axis=0))[:, density.continuous] * slopes
+    by_chance = _STANDARD_ERRORS / np.sqrt(len(points))
+    shifted = np.abs(slopes.mean(axis=0)) > max(0.5, by_chance) * slopes.std(axis=0)
+    stretched = np.abs(products.mean(axis=0) + 1) > np.maximum(2, by_chance * products.std(axis=0))
+    names = density.names[density.continuous][shifted | stretched]
+    return list(dict.fromkeys(names.tolist()))

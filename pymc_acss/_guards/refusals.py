@@ -1,62 +1,23 @@
-"""Models that the method cannot test, as far as their graph shows."""
+"""Variables that the method cannot test, by their kind or by how they depend on each other."""
 
-from collections.abc import Callable, Sequence
-
-import numpy as np
 import pymc as pm
-import pytensor.scalar as ps
-import pytensor.tensor as pt
 from pymc.data import MinibatchOp
 from pymc.distributions.simulator import SimulatorRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 
-from pymc_acss._base import (
-    SURVIVAL_RECIPE,
-    WITH_A_POSTERIOR,
-    Array,
-    Tensor,
-    UnsupportedModelError,
-    quoted,
-)
+from pymc_acss._base import WITH_A_POSTERIOR, Tensor, UnsupportedModelError
 from pymc_acss._compat import uses_named_dims
-from pymc_acss._graph.kinds import is_a, ops_in
-from pymc_acss._graph.rewrite import substitute
-from pymc_acss._graph.tape import evaluate
 from pymc_acss._guards import limits
-from pymc_acss._likelihood.pilot_at_start import PilotAtStart
-from pymc_acss._variables.data import position
-from pymc_acss._variables.observed import Observed, imputed_part, shared_data
-
-
-def parents(model: pm.Model, outputs: list[Tensor], besides: Sequence[Tensor] = ()) -> list[Tensor]:
-    """The model's random variables that these tensors use directly, in the model's order."""
-    found = set(ancestors(outputs, blockers=[*model.basic_RVs, *besides])).difference(besides)
-    return [rv for rv in model.basic_RVs if rv in found]
-
-
-def refuse_missing_parents(
-    model: pm.Model, variables: list[Observed], direct: list[Tensor]
-) -> None:
-    lost = [rv.name for rv in direct if rv in model.observed_RVs]
-    if lost := lost + [v.name for v in variables if imputed_part(model, v.name) in direct]:
-        raise UnsupportedModelError(
-            f"{lost[0]!r} has missing values, and another observed variable depends on it. "
-            "Drop the incomplete rows from every variable." + WITH_A_POSTERIOR
-        )
-
-
-def refuse_latents_below_data(model: pm.Model, names: list[str], latents: list[Tensor]) -> None:
-    data = {*model.observed_RVs, *(model[name] for name in names)}
-    for rv in latents:
-        if data.intersection(ancestors([rv])):
-            raise UnsupportedModelError(
-                f"The law of {rv.name!r} depends on an observed variable, so it cannot stay at its "
-                "draw while copies change that variable. Use the array of values as its covariate."
-            )
+from pymc_acss._likelihood.pilot import Pilot
+from pymc_acss._variables.imputed import imputed_part
+from pymc_acss._variables.observed import Observed
+from pymc_acss._variables.parameters import Latent
+from pymc_acss._variables.tensors import depends_on, is_float
 
 
 def refuse_foreign_variables(model: pm.Model, with_posterior: bool) -> None:
+    """Observed variables whose graph is not that of an ordinary likelihood."""
     for rv in model.observed_RVs:
         graph = list(ancestors([rv, model.rvs_to_values[rv]]))
         ops = [v.owner.op for v in graph if v.owner]
@@ -77,9 +38,22 @@ def refuse_foreign_variables(model: pm.Model, with_posterior: bool) -> None:
             )
 
 
+def refuse_missing_parents(
+    model: pm.Model, variables: list[Observed], parents: list[Tensor]
+) -> None:
+    """`parents` are the random variables that the data's laws use, other than the data."""
+    incomplete = [rv.name for rv in parents if rv in model.observed_RVs]
+    incomplete += [v.name for v in variables if imputed_part(model, v.name) in parents]
+    if incomplete:
+        raise UnsupportedModelError(
+            f"{incomplete[0]!r} has missing values, and another observed variable depends on it. "
+            "Drop the incomplete rows from every variable." + WITH_A_POSTERIOR
+        )
+
+
 def refuse_discrete(parameters: list[Tensor]) -> None:
     for rv in parameters:
-        if not rv.dtype.startswith("float"):
+        if not is_float(rv):
             raise UnsupportedModelError(
                 f"The parameter {rv.name!r} is discrete, and the likelihood must be "
                 "differentiable in its parameters. Marginalise it, with pm.Mixture or "
@@ -87,96 +61,21 @@ def refuse_discrete(parameters: list[Tensor]) -> None:
             )
 
 
-def fixed_arrays(outputs: list[Tensor], blockers: list[Tensor]) -> list[tuple[Tensor, Array]]:
-    roots = [v for v in ancestors(outputs, blockers) if v.owner is None and hasattr(v, "dtype")]
-    return [(v, np.asarray(v.get_value() if hasattr(v, "get_value") else v.data)) for v in roots]
-
-
-def refuse_potentials(
-    model: pm.Model, variables: list[Observed], sizes: dict[str, int], strict: bool
+def refuse_latents_below_data(
+    model: pm.Model, variables: list[Observed], latents: list[Latent]
 ) -> None:
-    """A potential on the parameters alone is part of the prior; any other is likelihood."""
-    data = {v.rv for v in variables} | set(model.observed_RVs)
-    for potential in model.potentials:
-        used = parents(model, [potential])
-        largest = max((np.unique(a).size for _, a in fixed_arrays([potential], used)), default=0)
-        if data.intersection(used):
-            cause = f"depends on the data {quoted(rv.name for rv in used if rv in data)}"
-        elif largest > max(2, sum(sizes.get(rv.name, 1) for rv in used)) or _holds_data(
-            model, potential, used
-        ):
-            cause = "holds an array of data"
-        elif strict and _is_tail_probability(model, potential, variables):
-            cause = "is a tail probability of the likelihood's parameters, as for censored rows"
-        else:
-            continue
-        raise UnsupportedModelError(
-            f"The Potential {potential.name!r} {cause}, so the model does not say how to draw "
-            "new data. Write that term as an observed variable (pm.Censored, pm.Truncated or "
-            f"pm.CustomDist); if it is a prior, remove it or pass it as `penalty`. "
-            + SURVIVAL_RECIPE
-        )
+    data = {*model.observed_RVs, *(model[variable.name] for variable in variables)}
+    for latent in latents:
+        if depends_on([latent.rv], data):
+            raise UnsupportedModelError(
+                f"The law of {latent.name!r} depends on an observed variable, so it cannot stay at "
+                "its draw while copies change that variable. Use the array of values as its "
+                "covariate."
+            )
 
 
-def _is_tail_probability(model: pm.Model, potential: Tensor, variables: list[Observed]) -> bool:
-    """Rows that are censored at one value need no array: their number times a log probability."""
-    own = parents(model, [v for variable in variables for v in variable.rv.owner.inputs])
-    tails = (ps.Erf, ps.Erfc, ps.Erfcx, ps.GammaInc, ps.GammaIncC, ps.BetaInc, ps.Log1mexp)
-    shared = set(own).intersection(parents(model, [potential]))
-    return bool(shared) and any(is_a(op, *tails) for op in ops_in([potential], model.basic_RVs))
-
-
-def _holds_data(model: pm.Model, potential: Tensor, used: list[Tensor]) -> bool:
-    observed = evaluate([model.rvs_to_values[rv] for rv in model.observed_RVs])
-    held = [array for _, array in fixed_arrays([potential], used) if array.size > 1]
-    return any(np.array_equal(array, values) for array in held for values in observed)
-
-
-def refuse_covariates(
-    variables: list[Observed], blockers: list[Tensor], is_bad: Callable[[Array], Array]
-) -> None:
-    for variable in variables:
-        for root, array in fixed_arrays(list(variable.rv.owner.inputs), blockers):
-            if array.dtype.kind == "f" and array.size > 1 and (bad := is_bad(array)).any():
-                index = tuple(np.argwhere(bad)[0])
-                name = f"{root.name!r}" if root.name else f"of shape {array.shape}"
-                raise ValueError(
-                    f"The covariate {name} of {variable.name!r} has the value {array[index]} at "
-                    f"{position(index)}. Drop that row from the model, or fill the value in."
-                )
-
-
-def refuse_data_as_covariate(model: pm.Model, variables: list[Observed]) -> None:
-    """A copy would change such values as a response and leave them as a predictor."""
-    rvs = [v.rv for v in variables]
-    random, inputs = set(model.basic_RVs) | set(rvs), []
-    for node in toposort(rvs):
-        if random.intersection(node.inputs + node.outputs):
-            random.update(node.outputs)
-            inputs += [v for v in node.inputs if v not in random and hasattr(v, "dtype")]
-    for rv in model.observed_RVs:
-        value = model.rvs_to_values[rv]
-        for container in shared_data([value]):
-            fixed = [v for v in inputs if container in shared_data([v])]
-            if fixed and _reacts(fixed, container, value):
-                raise UnsupportedModelError(
-                    f"The values of {rv.name!r} also serve as a predictor, through "
-                    f"{container.name!r}. Use the variable {rv.name!r} itself as the predictor, "
-                    "or pm.AR for its own past."
-                )
-
-
-def _reacts(outputs: list[Tensor], container: Tensor, observed: Tensor) -> bool:
-    values = container.get_value()
-    labels = np.arange(values.size).reshape(values.shape)
-    read = evaluate(substitute([observed], {container: pt.constant(labels)}))[0]
-    entries = np.isin(labels, read) if np.isin(read, labels).all() else np.ones_like(labels)
-    changed = pt.constant(np.where(entries, values == 0, values))
-    pairs = zip(evaluate(outputs), evaluate(substitute(outputs, {container: changed})), strict=True)
-    return any(not np.array_equal(a, b, equal_nan=True) for a, b in pairs)
-
-
-def refuse_unusable_rows(pilot: PilotAtStart) -> None:
+def refuse_unusable_rows(pilot: Pilot) -> None:
+    """Data that cannot be moved a row at a time must be complete, and few."""
     if pilot.has_short_rows:
         return
     for variable in pilot.likelihood.variables:
@@ -186,3 +85,15 @@ def refuse_unusable_rows(pilot: PilotAtStart) -> None:
                 "Drop the incomplete rows from every variable." + WITH_A_POSTERIOR
             )
     limits.check_dependent_size(pilot.likelihood.variables[0].name, pilot.likelihood.size)
+
+
+def refuse_undrawable(pilot: Pilot) -> None:
+    """Many values that can neither be drawn nor moved a row at a time."""
+    likelihood = pilot.likelihood
+    if likelihood.drawable or pilot.has_short_rows:
+        return
+    if likelihood.size > limits.MAX_UNDRAWABLE_VALUES:
+        raise UnsupportedModelError(
+            f"The values of {likelihood.variables[0].name!r} depend on each other, and it has only "
+            "a logp. Give it a `random` or a `dist` function."
+        )

@@ -3,61 +3,79 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pymc as pm
 
-from pymc_acss._base import Array
-from pymc_acss._guards import limits, refusals
+from pymc_acss._base import Array, Tensor
 from pymc_acss._variables.data import check_values
-from pymc_acss._variables.observed import (
-    Observed,
-    frozen_data,
-)
-from pymc_acss._variables.parameters import read_latents
+from pymc_acss._variables.observed import Observed
+from pymc_acss._variables.parameters import Latent
+from pymc_acss._variables.tensors import arguments_of, fixed_arrays, frozen_data, random_parents
+
+
+def direct_parents(model: pm.Model, variables: list[Observed]) -> list[Tensor]:
+    """The random variables that the laws of the data use, other than the data themselves."""
+    rvs = [variable.rv for variable in variables]
+    return random_parents(model, arguments_of(rvs), besides=rvs)
 
 
 class NullModel:
-    """A model read for one set of covariates. It holds no reference to the `pm.Model`."""
+    """A model read for one set of covariates: what `ModelForEstimate` and `ModelForDraw` share.
+
+    Unlike a `ModelWithData`, it holds no values of the response, so one serves many data sets.
+    It holds no reference to the `pm.Model` either.
+
+    Attributes
+    ----------
+    variables : list of Observed
+        The data variables.
+    latents : list of Latent
+        The free variables that the data depend on, however indirectly.
+    used : list of Latent
+        Those of them that the likelihood itself uses.
+    potentials : list of Tensor
+        The Potentials on the latents alone, which count as part of the prior.
+    frozen : dict
+        The constant that stands for each of the model's arrays.
+    covariates : list of ndarray
+        Every fixed array in the laws of the data.
+    bounds : list of ndarray, each of shape (n,)
+        Fixed values at which the data are cut off, or NaN. Each route finds its own.
+    """
 
     bounds: list[Array]
 
-    def __init__(self, model: pm.Model, variables: list[Observed], at_draw: bool) -> None:
+    def __init__(self, model: pm.Model, variables: list[Observed], latents: list[Latent]) -> None:
         self.variables = variables
+        self.latents = latents
         self.dims = dict(model.named_vars_to_dims)
         self.coords: dict[Any, Any] = {
-            name: values for name, values in model.coords.items() if values is not None
+            dim: labels for dim, labels in model.coords.items() if labels is not None
         }
-        rvs = [variable.rv for variable in variables]
-        inputs = [v for rv in rvs for v in rv.owner.inputs]
-        direct = refusals.parents(model, inputs, rvs)
-        if not at_draw:
-            refusals.refuse_missing_parents(model, variables, direct)
-            refusals.refuse_discrete(direct)
-        refusals.refuse_covariates(variables, model.basic_RVs, np.isnan)
-        refusals.refuse_data_as_covariate(model, variables)
-        self.latents = read_latents(model, rvs, natural=at_draw)
-        self.used = [latent for latent in self.latents if latent.rv in direct]
-        sizes = {latent.name: latent.initial.size for latent in self.latents}
-        counted = 0 if at_draw else sum(sizes[v.name] for v in self.used)
-        limits.check_model_size(variables[-1].span.stop, counted)
-        refusals.refuse_potentials(model, variables, sizes, strict=at_draw)
-        known = {latent.rv for latent in self.latents}
+        direct = direct_parents(model, variables)
+        self.used = [latent for latent in latents if latent.rv in direct]
+        latent_rvs = {latent.rv for latent in latents}
         self.potentials = [
-            p for p in model.potentials if known.issuperset(refusals.parents(model, [p]))
+            potential
+            for potential in model.potentials
+            if latent_rvs.issuperset(random_parents(model, [potential]))
         ]
+        rvs = [variable.rv for variable in variables]
         self.frozen = frozen_data(rvs + self.potentials)
-        self.covariates = [array for _, array in refusals.fixed_arrays(inputs, model.basic_RVs)]
+        self.covariates = [array for _, array in fixed_arrays(arguments_of(rvs), model.basic_RVs)]
 
-    def with_other_kind(self, wrong: Observed) -> None:
+    def _correct_kind(self, wrong: Observed) -> None:
+        """Take a variable for discrete that was taken for continuous, or the reverse."""
         self.variables = [
             replace(v, discrete=not v.discrete) if v is wrong else v for v in self.variables
         ]
 
     def check_counts(self, x: Array) -> None:
+        """Raise for a fraction in a discrete variable, once draws have shown which those are."""
         for variable in self.variables:
             if variable.discrete and variable.origin is None:
-                check_values(variable.name, x[variable.span].reshape(variable.shape), True)
+                check_values(variable.name, x[variable.span].reshape(variable.shape), discrete=True)
 
     def potentials_in_words(self) -> str:
+        """A clause for the end of the null hypothesis, or nothing."""
         names = ", ".join(potential.name for potential in self.potentials)
         return f"; {names} read as part of the prior" if names else ""

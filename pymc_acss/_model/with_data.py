@@ -1,7 +1,7 @@
 """A null model with a data set."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -14,10 +14,10 @@ Model = TypeVar("Model", bound=NullModel)
 
 @dataclass(frozen=True, eq=False)
 class ModelWithData(Generic[Model]):
-    """A null model with a data set."""
+    """A null model with one data set. Unlike the null model, it is made anew for each call."""
 
     null_model: Model
-    x: Array
+    x: Array  # (n,): the values of every variable, end to end
     named: bool  # whether statistics get a dict of arrays
     concerns: tuple[Concern, ...] = ()
     covariates: Mapping[str, Array] = field(default_factory=dict)  # passed along in that dict
@@ -34,15 +34,20 @@ class ModelWithData(Generic[Model]):
 
     def as_users(self) -> Any:
         """The data in the form that a statistic gets, but as floats if a value is missing."""
-        values = replace(self, named=True).unpack(np.nan_to_num(self.x))
+        values = self._by_name(np.nan_to_num(self.x))
         for variable in self.null_model.variables:
-            if np.isnan(own := self.x[variable.span]).any():
+            own = self.x[variable.span]
+            if np.isnan(own).any():
                 values[variable.name] = own.reshape(variable.shape).copy()
-        return values if self.named else next(iter(values.values()))
+        return values if self.named else values[self.names[0]]
 
     def unpack(self, x: Array) -> Any:
-        """Flat data sets in the form that a statistic gets. The arrays are new."""
+        """Flat data sets, (..., n), in the form that a statistic gets. The arrays are new."""
+        values = self._by_name(x)
+        return values if self.named else next(iter(values.values()))
+
+    def _by_name(self, x: Array) -> dict[str, Array]:
         values = {variable.name: variable.unpack(x) for variable in self.null_model.variables}
         for name, covariate in self.covariates.items():
             values[name] = np.broadcast_to(covariate, x.shape[:-1] + covariate.shape)
-        return values if self.named else next(iter(values.values()))
+        return values

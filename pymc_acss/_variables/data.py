@@ -1,6 +1,7 @@
 """Data as users hold it, turned into float64 arrays with NaN for what is missing."""
 
 import numbers
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -9,19 +10,26 @@ import pandas as pd
 
 from pymc_acss._base import Array
 
+NUMERIC_KINDS = "biuf"  # NumPy's codes for booleans, integers and floats
+_TEXT_KINDS = "US"
+_LARGEST_EXACT_COUNT = 2.0**53  # past this, float64 skips whole numbers
 
-def position(index: Any) -> str:
+
+def position(index: Iterable[Any]) -> str:
+    """An index in words: "position 7" or "position (4, 1)"."""
     entries = [int(i) for i in index]
     return f"position {entries[0] if len(entries) == 1 else tuple(entries)}"
 
 
 def refuse_values(name: str, values: Array, bad: Array, problem: str) -> None:
-    if bad.any():
-        index = tuple(np.argwhere(bad)[0])
-        value = values[index].tolist() if values.dtype != object else values[index]
-        if isinstance(value, float) and value.is_integer():
-            value = int(value)
-        raise ValueError(f"{name!r} has the value {value!r} at {position(index)}, {problem}")
+    """Raise for the first value that the mask `bad` marks. `problem` ends the sentence."""
+    if not bad.any():
+        return
+    index = tuple(np.argwhere(bad)[0])
+    value = values[index] if values.dtype == object else values[index].tolist()
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    raise ValueError(f"{name!r} has the value {value!r} at {position(index)}, {problem}")
 
 
 def as_floats(name: str, data: Any) -> Array:
@@ -33,16 +41,21 @@ def as_floats(name: str, data: Any) -> Array:
         values = np.asarray(data)
     except ValueError as error:
         raise ValueError(f"{name!r} is ragged: give every row the same length.") from error
-    if values.dtype.kind in "US" and not isinstance(data, np.ndarray):
+    if values.dtype.kind in _TEXT_KINDS and not isinstance(data, np.ndarray):
+        # One string in a list turns its numbers to text too, which hides the one at fault.
         values = np.asarray(data, dtype=object)
-    if values.dtype.kind not in "biuf":
-        values = values.astype(object)
-        missing = np.asarray(pd.isna(values))
-        numeric = np.vectorize(_is_number, otypes=[bool])(values)
-        problem = "which is not a number. Convert it, or mark it as missing with NaN."
-        refuse_values(name, np.atleast_1d(values), np.atleast_1d(~numeric & ~missing), problem)
-        values = np.where(missing, np.nan, values)
+    if values.dtype.kind not in NUMERIC_KINDS:
+        values = _numbers_or_nan(name, values.astype(object))
     return np.array(values, dtype=float)
+
+
+def _numbers_or_nan(name: str, objects: Array) -> Array:
+    """The objects with NaN for each kind of missing value. Raises if any other is no number."""
+    missing = np.asarray(pd.isna(objects))
+    numeric = np.vectorize(_is_number, otypes=[bool])(objects)
+    problem = "which is not a number. Convert it, or mark it as missing with NaN."
+    refuse_values(name, np.atleast_1d(objects), np.atleast_1d(~numeric & ~missing), problem)
+    return np.where(missing, np.nan, objects)
 
 
 def _is_number(value: Any) -> bool:
@@ -50,6 +63,7 @@ def _is_number(value: Any) -> bool:
 
 
 def check_values(name: str, values: Array, discrete: bool) -> None:
+    """Raise for a value that no law of this kind could give. NaN passes, as a missing value."""
     values = np.atleast_1d(values)
     problem = "which is not finite. Remove it, or mark it as missing with NaN."
     refuse_values(name, values, np.isinf(values), problem)
@@ -57,7 +71,7 @@ def check_values(name: str, values: Array, discrete: bool) -> None:
         problem = "but its law is discrete. Pass whole numbers, or use a continuous likelihood."
         refuse_values(name, values, np.abs(values - np.round(values)) > 0, problem)
         problem = "which is too large to count exactly (above 2**53). Rescale the data."
-        refuse_values(name, values, np.abs(values) > 2.0**53, problem)
+        refuse_values(name, values, np.abs(values) > _LARGEST_EXACT_COUNT, problem)
 
 
 def fitted_to(values: Array, shape: tuple[int, ...]) -> Array | None:

@@ -15,43 +15,53 @@ from pymc_acss._graph.batches import python_function
 from pymc_acss._graph.draws import Draws
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import Tape
+from pymc_acss._variables.tensors import arguments_of
+
+_TRIAL_DRAWS = 200  # enough to show a transform that cuts off a few percent of the law
+_ROUND_TRIP_TOLERANCE = 1e-3  # loose, as a transform loses digits near the ends of its range
 
 
 def dense_inputs(model: pm.Model, rvs: list[Tensor]) -> dict[Tensor, Tensor]:
     """Constants for the arguments of these laws that are made from sparse matrices."""
-    found = {}
-    for argument in (v for rv in rvs for v in rv.owner.inputs):
+    constants = {}
+    for argument in arguments_of(rvs):
         graph = set(ancestors([argument]))
         sparse = any(scipy.sparse.issparse(getattr(v, "data", None)) for v in graph)
         if sparse and graph.isdisjoint(model.basic_RVs):
-            value = (
-                argument.data if argument.owner is None else python_function([], [argument])()[0]
-            )
-            found[argument] = pt.constant(
-                value.toarray() if scipy.sparse.issparse(value) else value
-            )
-    return found
+            constants[argument] = _dense_constant(argument)
+    return constants
+
+
+def _dense_constant(argument: Tensor) -> Tensor:
+    value = argument.data if argument.owner is None else python_function([], [argument])()[0]
+    return pt.constant(value.toarray() if scipy.sparse.issparse(value) else value)
 
 
 def why_inexact(model: pm.Model, rv: Tensor, known: Mapping[Tensor, Tensor]) -> str | None:
-    """`known` gives values for the variable's parents."""
+    """Why draws of `rv` would not follow the sampler's law, as a clause; None if they would.
+
+    `known` gives values for the variable's parents.
+    """
     for potential in model.potentials:
         if rv in set(ancestors([potential], model.basic_RVs)):
             return f"the Potential {potential.name!r} changes the law of {rv.name!r}"
-    transform, back, count = model.rvs_to_transforms[rv], rv, 1
-    usual = type(transform) is type(default_transform(rv))
-    if transform is not None and (isinstance(transform, IntervalTransform) or not usual):
-        back = transform.backward(transform.forward(rv, *rv.owner.inputs), *rv.owner.inputs)
-        count = 200
+    transform = model.rvs_to_transforms[rv]
+    is_usual = type(transform) is type(default_transform(rv))
+    may_narrow = isinstance(transform, IntervalTransform) or not is_usual
+    round_trip = rv
+    count = 1
+    if transform is not None and may_narrow:
+        round_trip = transform.backward(transform.forward(rv, *rv.owner.inputs), *rv.owner.inputs)
+        count = _TRIAL_DRAWS
     others = {old: new for old, new in known.items() if old is not rv}
     try:
-        drawn, again = Tape({}, substitute([rv, back], others))(
-            draws=Draws(np.random.default_rng(0), count)
-        )
+        tape = Tape({}, substitute([rv, round_trip], others))
+        drawn, returned = tape(draws=Draws(np.random.default_rng(0), count))
     except NotImplementedError:
         return f"{rv.name!r} has no law that can be drawn from"
     # A draw that the transform cannot reach is outside the law that the sampler sees.
-    inside = np.isfinite(drawn) & (drawn != 0) & (drawn != 1)
-    if (inside & ~np.isclose(drawn, again, 1e-3, 1e-3)).any():
+    interior = np.isfinite(drawn) & (drawn != 0) & (drawn != 1)
+    reached = np.isclose(drawn, returned, _ROUND_TRIP_TOLERANCE, _ROUND_TRIP_TOLERANCE)
+    if (interior & ~reached).any():
         return f"the transform of {rv.name!r} narrows its law"
     return None

@@ -4,82 +4,96 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
 
+from pymc_acss._adapters.adapter import Draws
 from pymc_acss._base import Array, Tensor, quoted
 from pymc_acss._graph.tape import Tape
-from pymc_acss._variables.observed import shape_of
+from pymc_acss._variables.data import fitted_to
 from pymc_acss._variables.posterior import Posterior
+from pymc_acss._variables.tensors import is_float, random_parents, shape_of
 
-Draws = dict[str, Array]
-
-
-def _stored(model: pm.Model, posterior: Posterior, variable: Tensor, which: Array) -> Array:
-    name, shape = variable.name, shape_of(variable)
-    coords = {dim: labels for dim, labels in model.coords.items() if labels is not None}
-    values = posterior.take(name, which, model.named_vars_to_dims.get(name, ()), coords)
-    if [n for n in values.shape[1:] if n != 1] != [n for n in shape if n != 1]:
-        raise ValueError(
-            f"A draw of {name!r} in idata has shape {values.shape[1:]}, and the model's variable "
-            f"has shape {shape}. Pass this model's posterior, with one leading axis of draws."
-        )
-    if not np.isfinite(values).all():
-        raise ValueError(f"idata holds draws of {name!r} that are not finite. Sample again.")
-    if variable.dtype[0] != "f" and (values != np.round(values)).any():
-        raise ValueError(
-            f"{name!r} is discrete, and idata holds other values for it. Pass this model's draws."
-        )
-    return values.reshape(len(which), *shape)
-
-
-def _solved(
-    rv: Tensor, result: Tensor, stored: Array, known: Mapping[Tensor, Array]
-) -> Array | None:
-    """The values of `rv` that give `stored`, if each entry of `result` is affine in its own."""
-    inputs = {str(i): (v, values[0].astype(v.dtype)) for i, (v, values) in enumerate(known.items())}
-    tape = Tape({**inputs, "own": (rv, np.ones(shape_of(rv)))}, [result])
-    given = {str(i): values.astype(v.dtype)[:, None] for i, (v, values) in enumerate(known.items())}
-    probe = np.random.default_rng(0).uniform(1, 2, stored.shape[1:])
-    low, high, other = tape(own=np.stack([0 * probe, 0 * probe + 1, probe])[None], **given)[
-        0
-    ].swapaxes(0, 1)
-    slope = high - low
-    affine = np.allclose(other, low + slope * probe, 1e-5, 0) and (slope != 0).all()
-    return (stored - low) / slope if affine else None
-
-
-def _recover(
-    model: pm.Model, posterior: Posterior, rv: Tensor, which: Array, found: Draws
-) -> Array | None:
-    """An offset from the effect that it scales, as Bambi keeps only the effect."""
-    for result in (d for d in model.deterministics if d.name in posterior and d.ndim == rv.ndim):
-        inputs = set(ancestors([result], model.basic_RVs)).intersection(model.basic_RVs)
-        others = [v for v in inputs if v is not rv]
-        if (
-            rv in inputs
-            and all(v.name in found for v in others)
-            and shape_of(result) == shape_of(rv)
-        ):
-            stored = _stored(model, posterior, result, which)
-            values = _solved(rv, result, stored, {v: found[v.name] for v in others})
-            if values is not None:
-                return values
-    return None
+_AFFINE_TOLERANCE = 1e-5  # relative; above the rounding of float32
 
 
 def own_draws(model: pm.Model, posterior: Posterior, which: Array, needed: Sequence[str]) -> Draws:
-    """Every free variable that can be had, which must include those `needed`."""
+    """The draws at the places `which` of every free variable that can be had.
+
+    Raises unless these include the variables that are `needed`.
+    """
     found = {
         rv.name: _stored(model, posterior, rv, which)
         for rv in model.free_RVs
         if rv.name in posterior
     }
-    for rv in (rv for rv in model.free_RVs if rv.name not in found and rv.dtype[0] == "f"):
-        if (values := _recover(model, posterior, rv, which, found)) is not None:
-            found[rv.name] = values
-    if missing := [name for name in needed if name not in found]:
+    for rv in model.free_RVs:
+        if rv.name not in found and is_float(rv):
+            values = _recovered(model, posterior, rv, which, found)
+            if values is not None:
+                found[rv.name] = values
+    missing = [name for name in needed if name not in found]
+    if missing:
         raise ValueError(
             f"idata has no draws of {quoted(missing)}. Pass this model's whole posterior, with "
             "every free variable that the data depend on."
         )
     return found
+
+
+def _stored(model: pm.Model, posterior: Posterior, variable: Tensor, which: Array) -> Array:
+    """Draws that the posterior holds, (len(which), *shape). Raises if they cannot be its own."""
+    name = variable.name
+    shape = shape_of(variable)
+    coords = {dim: labels for dim, labels in model.coords.items() if labels is not None}
+    taken = posterior.take(name, which, model.named_vars_to_dims.get(name, ()), coords)
+    values = fitted_to(taken, (len(which), *shape))
+    if values is None:
+        raise ValueError(
+            f"A draw of {name!r} in idata has shape {taken.shape[1:]}, and the model's variable "
+            f"has shape {shape}. Pass this model's posterior, with one leading axis of draws."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"idata holds draws of {name!r} that are not finite. Sample again.")
+    if not is_float(variable) and (values != np.round(values)).any():
+        raise ValueError(
+            f"{name!r} is discrete, and idata holds other values for it. Pass this model's draws."
+        )
+    return values
+
+
+def _recovered(
+    model: pm.Model, posterior: Posterior, rv: Tensor, which: Array, found: Draws
+) -> Array | None:
+    """An offset from the effect that it scales, as Bambi keeps only the effect."""
+    for effect in model.deterministics:
+        if effect.name not in posterior or effect.ndim != rv.ndim:
+            continue
+        parents = random_parents(model, [effect])
+        others = [parent for parent in parents if parent is not rv]
+        is_only_unknown = rv in parents and all(other.name in found for other in others)
+        if is_only_unknown and shape_of(effect) == shape_of(rv):
+            stored = _stored(model, posterior, effect, which)
+            values = _solved(rv, effect, stored, {other: found[other.name] for other in others})
+            if values is not None:
+                return values
+    return None
+
+
+def _solved(
+    rv: Tensor, effect: Tensor, stored: Array, known: Mapping[Tensor, Array]
+) -> Array | None:
+    """The draws of `rv` that give those `stored`, if each entry of `effect` is affine in its own.
+
+    `known` holds the draws of the effect's other parents.
+    """
+    inputs = {}
+    given = {}
+    for number, (parent, draws) in enumerate(known.items()):
+        inputs[str(number)] = (parent, draws[0].astype(parent.dtype))
+        given[str(number)] = draws.astype(parent.dtype)[:, None]
+    tape = Tape({**inputs, "own": (rv, np.ones(shape_of(rv)))}, [effect])
+    generic = np.random.default_rng(0).uniform(1, 2, stored.shape[1:])
+    trials = np.stack([np.zeros_like(generic), np.ones_like(generic), generic])
+    at_zero, at_one, at_generic = tape(own=trials[None], **given)[0].swapaxes(0, 1)
+    slope = at_one - at_zero
+    is_affine = np.allclose(at_generic, at_zero + slope * generic, _AFFINE_TOLERANCE, 0)
+    return (stored - at_zero) / slope if is_affine and (slope != 0).all() else None

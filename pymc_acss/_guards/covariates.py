@@ -1,0 +1,83 @@
+"""Covariates that no test can use: those with bad values, and those that are the response."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import toposort
+
+from pymc_acss._base import Array, Tensor, UnsupportedModelError
+from pymc_acss._graph.rewrite import substitute
+from pymc_acss._graph.tape import evaluate
+from pymc_acss._variables.data import position
+from pymc_acss._variables.observed import Observed
+from pymc_acss._variables.parameters import Latent
+from pymc_acss._variables.tensors import fixed_arrays, shared_data
+
+
+def refuse_missing_values(model: pm.Model, variables: list[Observed]) -> None:
+    _refuse_values(variables, model.basic_RVs, np.isnan)
+
+
+def refuse_infinite_values(variables: list[Observed], latents: list[Latent]) -> None:
+    """Only for a model that has failed to simulate, since a bound may well be infinite."""
+    _refuse_values(variables, [latent.rv for latent in latents], np.isinf)
+
+
+def _refuse_values(
+    variables: list[Observed], blockers: list[Tensor], is_bad: Callable[[Array], Array]
+) -> None:
+    for variable in variables:
+        for root, array in fixed_arrays(list(variable.rv.owner.inputs), blockers):
+            if array.dtype.kind == "f" and array.size > 1 and is_bad(array).any():
+                index = tuple(np.argwhere(is_bad(array))[0])
+                name = repr(root.name) if root.name else f"of shape {array.shape}"
+                raise ValueError(
+                    f"The covariate {name} of {variable.name!r} has the value {array[index]} at "
+                    f"{position(index)}. Drop that row from the model, or fill the value in."
+                )
+
+
+def refuse_data_as_covariate(model: pm.Model, variables: list[Observed]) -> None:
+    """A copy would change such values as a response and leave them as a predictor."""
+    predictors = _fixed_predictors(model, [variable.rv for variable in variables])
+    for rv in model.observed_RVs:
+        response = model.rvs_to_values[rv]
+        for container in shared_data([response]):
+            suspects = [v for v in predictors if container in shared_data([v])]
+            if suspects and _follow_response(suspects, container, response):
+                raise UnsupportedModelError(
+                    f"The values of {rv.name!r} also serve as a predictor, through "
+                    f"{container.name!r}. Use the variable {rv.name!r} itself as the predictor, "
+                    "or pm.AR for its own past."
+                )
+
+
+def _fixed_predictors(model: pm.Model, rvs: list[Tensor]) -> list[Tensor]:
+    """The tensors with nothing random in them, where they meet the random part of the graph."""
+    random = {*model.basic_RVs, *rvs}
+    predictors = []
+    for node in toposort(rvs):
+        if random.intersection(node.inputs + node.outputs):
+            random.update(node.outputs)
+            predictors += [v for v in node.inputs if v not in random and hasattr(v, "dtype")]
+    return predictors
+
+
+def _follow_response(predictors: list[Tensor], container: Tensor, response: Tensor) -> bool:
+    """Whether a predictor changes with those entries of the container that are the response.
+
+    One container may hold both, in different columns. So its entries are numbered, to see which
+    the response reads. If that is more than indexing, all of them count.
+    """
+    values = container.get_value()
+    numbers = np.arange(values.size).reshape(values.shape)
+    read = evaluate(substitute([response], {container: pt.constant(numbers)}))[0]
+    is_response = np.isin(numbers, read) if np.isin(read, numbers).all() else np.ones_like(numbers)
+    changed = pt.constant(np.where(is_response, values == 0, values))
+    before = evaluate(predictors)
+    after = evaluate(substitute(predictors, {container: changed}))
+    return any(
+        not np.array_equal(old, new, equal_nan=True) for old, new in zip(before, after, strict=True)
+    )

@@ -1,0 +1,86 @@
+"""What a tensor of the user's is made from: its shape, its fixed arrays and its random parents."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
+from pymc.pytensorf import constant_fold
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from pymc_acss._base import Array, Tensor
+from pymc_acss._graph.kinds import is_a
+from pymc_acss._graph.rewrite import substitute
+
+# A constant with no more entries than this is taken for a shape or a literal, and not for data.
+_LARGEST_LITERAL = 4
+
+
+def is_float(variable: Tensor) -> bool:
+    return variable.dtype.startswith("float")
+
+
+def is_law(variable: Tensor) -> bool:
+    """Whether it is a draw from a distribution, named or not."""
+    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
+
+
+def uncast(value: Tensor) -> Tensor:
+    """The tensor before any changes of dtype."""
+    while value.owner is not None and is_a(value.owner.op, ps.Cast):
+        value = value.owner.inputs[0]
+    return value
+
+
+def shape_of(variable: Tensor) -> tuple[int, ...]:
+    """Its shape, with the values that the model's containers hold now."""
+    if None not in variable.type.shape:
+        return tuple(variable.type.shape)
+    (shape,) = constant_fold(substitute([variable.shape], frozen_data([variable])))
+    return tuple(int(length) for length in shape)
+
+
+def arguments_of(rvs: Iterable[Tensor]) -> list[Tensor]:
+    """The inputs of these variables' laws."""
+    return [argument for rv in rvs for argument in rv.owner.inputs]
+
+
+def depends_on(outputs: Sequence[Tensor], candidates: Iterable[Tensor]) -> bool:
+    """Whether any candidate is among the outputs, or anywhere above them."""
+    return not set(ancestors(outputs)).isdisjoint(candidates)
+
+
+def random_parents(
+    model: pm.Model, outputs: list[Tensor], besides: Sequence[Tensor] = ()
+) -> list[Tensor]:
+    """The model's random variables that these tensors use directly, in the model's order.
+
+    The search also stops at the variables in `besides`, and leaves them out.
+    """
+    found = set(ancestors(outputs, blockers=[*model.basic_RVs, *besides])).difference(besides)
+    return [rv for rv in model.basic_RVs if rv in found]
+
+
+def fixed_arrays(outputs: list[Tensor], blockers: list[Tensor]) -> list[tuple[Tensor, Array]]:
+    """Each constant or container that the outputs use below the blockers, with its values."""
+    roots = [v for v in ancestors(outputs, blockers) if v.owner is None and hasattr(v, "dtype")]
+    return [(v, np.asarray(v.get_value() if hasattr(v, "get_value") else v.data)) for v in roots]
+
+
+def shared_data(outputs: list[Tensor]) -> list[Tensor]:
+    """The `pm.Data` and other shared arrays that these variables depend on."""
+    return [v for v in ancestors(outputs) if isinstance(v, SharedVariable) and hasattr(v, "dtype")]
+
+
+def frozen_data(outputs: list[Tensor]) -> dict[Tensor, Tensor]:
+    """Constants of our own. PyTensor's may be views of arrays that the user goes on to change."""
+    roots = [v for v in ancestors(outputs) if v.owner is None and type(v.type) is pt.TensorType]
+    values = {v: v.get_value() for v in roots if isinstance(v, SharedVariable)}
+    for root in roots:
+        if isinstance(root, Constant) and root.data.size > _LARGEST_LITERAL:
+            values[root] = root.data.copy()
+    return {v: pt.constant(value, name=v.name, dtype=v.dtype) for v, value in values.items()}
