@@ -88,8 +88,8 @@ def _offset_blocks(hierarchy: Hierarchy, whole_size: int) -> tuple[list[Array], 
         if not population.scales:
             continue
         shape = population.latent.initial.shape
-        places = places_of_u[hierarchy.parameters.spans[population.name]].reshape(shape)
-        places = np.moveaxis(places, population.axis, -1).reshape(-1, shape[population.axis])
+        own = places_of_u[hierarchy.parameters.spans[population.name]].reshape(shape)
+        places = np.moveaxis(own, population.axis, -1).reshape(-1, shape[population.axis])
         if len(places) > _MOST_COLUMNS:
             places = places.reshape(1, -1)
         blocks.append(places)
