@@ -158,8 +158,8 @@ class Likelihood:
         """
         kept = self.variables[index].kept
         for where, slot, entries in compared_with(self.tapes[index], "x", *kinds):
-            includes_missing = kept is not None and kept.size == len(where)
-            rows = np.ravel(kept) if includes_missing else slice(None)
+            # A comparison over the whole variable also covers its missing values.
+            rows = kept.ravel() if kept is not None and kept.size == len(where) else slice(None)
             yield where[rows], slot, entries[rows]
 
     def scattered(self, where: Array | slice, values: Array) -> Array:
