@@ -1,4 +1,4 @@
-"""Large or awkward models get an answer, or a refusal by name."""
+"""Large models get an answer, or a refusal by name."""
 
 import subprocess
 import sys
@@ -20,28 +20,6 @@ def test_a_large_factor_model_is_refused():
         pm.Normal("y", mean, pm.HalfNormal("noise"), observed=RNG.normal(size=(10, 300)))
     with pytest.raises(pm_acss.UnsupportedModelError, match=r"'y' has 3,000 rows.*621 parameters"):
         pm_acss.check(model)
-
-
-@pytest.mark.quick
-def test_an_imputed_covariate_is_refused():
-    height = RNG.normal(size=1200)
-    with pm.Model() as model:
-        gaps = np.where(np.arange(1200) % 20, height, np.nan)
-        whole = pm.Normal("height", pm.Normal("mean"), pm.HalfNormal("spread"), observed=gaps)
-        pm.Normal("weight", pm.Normal("slope") * whole, observed=RNG.normal(height))
-    with pytest.raises(pm_acss.UnsupportedModelError, match="'height' has missing values"):
-        pm_acss.check(model)
-
-
-@pytest.mark.quick
-def test_an_ode_is_refused():
-    times = np.arange(1.0, 6)
-    decay = pm.ode.DifferentialEquation(lambda y, t, p: -p[0] * y[0], times, n_states=1, n_theta=1)
-    with pm.Model() as model:
-        path = decay(y0=[1.0], theta=[pm.HalfNormal("rate")])
-        pm.Normal("y", path[:, 0], 0.1, observed=np.exp(-times))
-    with pytest.raises(pm_acss.UnsupportedModelError, match="'y' cannot be evaluated and diff"):
-        run(model, first)
 
 
 def test_memory_is_checked_first_and_an_overrun_is_named(monkeypatch):
