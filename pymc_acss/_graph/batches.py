@@ -1,6 +1,11 @@
-"""The convention for batched values: two leading axes, each full or of length one.
+"""The convention for batched values, and a way to run any op on them.
 
-The first axis runs over data sets and the second over directions in parameter space.
+A value whose own shape is `core` is held as an array of shape `(data sets, directions, *core)`.
+The directions are in parameter space. Each of the two leading axes is full, or has length one
+where the value is the same all along it. A *cell* is one pair of a data set and a direction.
+
+A batch is *ragged* if it is an array of objects of shape `(data sets, directions)`, with an array
+of its own shape in each cell.
 """
 
 import math
@@ -10,35 +15,56 @@ from typing import Any
 import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.c.op import COp
 from pytensor.scalar.basic import ScalarType
 
-from pymc_acss._base import Array
-from pymc_acss._graph.elementwise import widened
+from pymc_acss._base import Array, Tensor
 
 Function = Callable[..., Any]
+Shape = tuple[int, ...]
+
+_WIDE_TYPES = {"f": np.float64, "i": np.int64, "u": np.int64}
+
+
+def widened(value: Any) -> Array:
+    """As float64, int64 or bool, so that nothing overflows or rounds in a small type."""
+    array = np.asarray(value)
+    dtype = _WIDE_TYPES.get(array.dtype.kind)
+    return array if dtype is None else array.astype(dtype, copy=False)
+
+
+def _is_numeric(value: Any) -> bool:
+    """False for the other things that a graph may hold: slices, generators and None."""
+    return isinstance(value, np.ndarray | np.generic | int | float | bool)
 
 
 def unbatched(value: Any) -> Any:
-    """A constant with its two leading axes. Slices, generators and None stay as they are."""
-    if isinstance(value, np.ndarray | np.generic | int | float | bool):
-        return widened(value)[None, None]
-    return value
+    """A constant as a batch of shape `(1, 1, *core)`. What is not numeric stays as it is."""
+    return widened(value)[None, None] if _is_numeric(value) else value
 
 
-def lead(*values: Any) -> tuple[int, ...]:
+def lead(*values: Any) -> Shape:
+    """The lengths of the two leading axes, when these batches are broadcast together."""
     shapes = [value.shape for value in values if isinstance(value, np.ndarray)] or [(1, 1)]
     return max(shape[0] for shape in shapes), max(shape[1] for shape in shapes)
 
 
 def flat(value: Array) -> Array:
+    """With the core as one axis."""
     return value.reshape(*value.shape[:2], math.prod(value.shape[2:]))
 
 
-def expanded(value: Array, shape: tuple[int, ...]) -> Array:
+def expanded(value: Array, shape: Shape) -> Array:
     """`np.broadcast_to`, which is slow enough to matter when there is nothing to do."""
     return value if value.shape == shape else np.broadcast_to(value, shape)
+
+
+def same_lead(*values: Array) -> list[Array]:
+    """The batches with their leading axes broadcast together, and their cores as they are."""
+    batch = lead(*values)
+    return [expanded(value, batch + value.shape[2:]) for value in values]
 
 
 def aligned(value: Array, ndim: int) -> Array:
@@ -47,7 +73,6 @@ def aligned(value: Array, ndim: int) -> Array:
 
 
 def is_ragged(value: Any) -> bool:
-    """Whether a batch holds one array of its own shape in each of its cells."""
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
@@ -56,6 +81,11 @@ def stacked(cells: Array) -> Array:
     if len({np.shape(cell) for cell in cells.flat}) > 1:
         raise NotImplementedError("the shape of an array depends on the data or the parameters")
     return widened(np.stack(list(cells.flat))).reshape(cells.shape + np.shape(cells.flat[0]))
+
+
+def as_returned(outputs: list[Any]) -> Any:
+    """A node's function returns a lone output bare, and several as a list."""
+    return outputs[0] if len(outputs) == 1 else outputs
 
 
 def python_function(inputs: list[Any], outputs: list[Any]) -> Function:
@@ -67,7 +97,9 @@ def python_function(inputs: list[Any], outputs: list[Any]) -> Function:
         )
 
 
-def _own_code(node: Any) -> Function:
+def _own_code(node: Apply) -> Function:
+    """The op's own code, from one cell of each input to a list of its outputs."""
+
     def perform(*inputs: Any) -> list[Any]:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
         node.op.perform(node, list(inputs), storage)
@@ -75,38 +107,51 @@ def _own_code(node: Any) -> Function:
 
     if type(node.op).make_thunk in (Op.make_thunk, COp.make_thunk):
         return perform
+
+    # An op that makes its own thunk need not have a `perform`.
     symbols = [variable.type() for variable in node.inputs]
     function = python_function(symbols, node.op.make_node(*symbols).outputs)
-    return lambda *inputs: function(
-        *(s.type.filter(v, allow_downcast=True) for s, v in zip(symbols, inputs, strict=True))
-    )
+
+    def through_pytensor(*inputs: Any) -> list[Any]:
+        pairs = zip(symbols, inputs, strict=True)
+        return function(*[symbol.type.filter(v, allow_downcast=True) for symbol, v in pairs])
+
+    return through_pytensor
 
 
-def cell_by_cell(node: Any, forgiving: bool = False) -> Function:
-    """The op's own code in a loop over the batch: slow, but it serves any op. Outputs are ragged.
+def _cell(value: Any, variable: Tensor, i: int, j: int) -> Any:
+    """A copy of one cell of a batch, in the form that an op expects for this variable."""
+    if not isinstance(value, np.ndarray):
+        return value
+    entry = value[i % value.shape[0], j % value.shape[1]]
+    if isinstance(entry, slice):
+        return entry
+    return np.array(entry)[()] if isinstance(variable.type, ScalarType) else np.array(entry)
 
-    If `forgiving`, a cell on which the op fails gets NaN, as for the maximum of no entries.
+
+def _all_nan(variable: Tensor) -> Array:
+    return np.full([length or 1 for length in variable.type.shape], np.nan)
+
+
+def cell_by_cell(node: Apply, forgiving: bool = False) -> Function:
+    """The op's own code in a loop over the batch: slow, but it serves any op.
+
+    The function returns a list of ragged batches. If `forgiving`, a cell on which the op fails
+    gets NaN, as for the maximum of no entries.
     """
     function = _own_code(node)
 
-    def core(value: Any, variable: Any, i: int, j: int) -> Any:
-        if not isinstance(value, np.ndarray):
-            return value
-        entry = value[i % value.shape[0], j % value.shape[1]]
-        if isinstance(entry, slice):
-            return entry
-        return np.array(entry)[()] if isinstance(variable.type, ScalarType) else np.array(entry)
-
     def run(*values: Any) -> list[Array]:
-        outputs = [np.empty(lead(*values), dtype=object) for _ in node.outputs]
-        for i, j in np.ndindex(outputs[0].shape):
-            inputs = [core(v, var, i, j) for v, var in zip(values, node.inputs, strict=True)]
+        batch = lead(*values)
+        outputs = [np.empty(batch, dtype=object) for _ in node.outputs]
+        for i, j in np.ndindex(batch):
+            inputs = [_cell(v, var, i, j) for v, var in zip(values, node.inputs, strict=True)]
             try:
                 results = function(*inputs)
             except (ValueError, IndexError):
                 if not forgiving:
                     raise
-                results = [np.full([n or 1 for n in v.type.shape], np.nan) for v in node.outputs]
+                results = [_all_nan(variable) for variable in node.outputs]
             for output, result in zip(outputs, results, strict=True):
                 output[i, j] = result
         return outputs
@@ -114,15 +159,15 @@ def cell_by_cell(node: Any, forgiving: bool = False) -> Function:
     return run
 
 
-def one_by_one(node: Any) -> Function:
-    """The same, for outputs whose shape is fixed."""
+def one_by_one(node: Apply) -> Function:
+    """As `cell_by_cell`, for outputs whose shape is fixed. They come as ordinary batches."""
     function = cell_by_cell(node)
 
     def run(*values: Any) -> Any:
         outputs = [
-            stacked(cells) if isinstance(unbatched(cells[0, 0]), np.ndarray) else cells[0, 0]
+            stacked(cells) if _is_numeric(cells[0, 0]) else cells[0, 0]
             for cells in function(*values)
         ]
-        return outputs[0] if len(outputs) == 1 else outputs
+        return as_returned(outputs)
 
     return run

@@ -18,16 +18,24 @@ from pymc_acss._base import Tensor
 
 Rule = TypeVar("Rule")
 
+_KNOWN_PACKAGES = ("pytensor", "pymc", "pymc_acss")
+_WRAPPERS_OF_USERS_CODE = (CustomDistRV, CustomSymbolicDistRV, SimulatorRV, FromFunctionOp)
+
+
+def _definer(kind: type, method: str) -> type | None:
+    """The class from which this one gets a method."""
+    return next((base for base in kind.__mro__ if method in vars(base)), None)
+
 
 @lru_cache(maxsize=1024)
 def _alike(kind: type) -> tuple[type, ...]:
     """The type, and those of its bases that compute as it does."""
     methods = ("impl",) if issubclass(kind, ScalarOp) else ("perform", "rng_fn")
-
-    def code(owner: type) -> list[Any]:
-        return [next((b for b in owner.__mro__ if name in vars(b)), None) for name in methods]
-
-    return tuple(base for base in kind.__mro__ if code(base) == code(kind))
+    return tuple(
+        base
+        for base in kind.__mro__
+        if all(_definer(base, method) is _definer(kind, method) for method in methods)
+    )
 
 
 def _kinds(op: Any) -> tuple[type, ...]:
@@ -41,24 +49,32 @@ def is_a(op: Any, *kinds: type) -> bool:
 
 
 def rule_for(op: Any, rules: Mapping[type, Rule]) -> Rule | None:
+    """The entry of a table for this op, matched as by `is_a`."""
     return next((rules[kind] for kind in _kinds(op) if kind in rules), None)
 
 
+def arguments_of(variable: Tensor, *kinds: type) -> list[Tensor]:
+    """The inputs of the op that made this variable. Empty unless it is of one of these types."""
+    if variable.owner is not None and is_a(variable.owner.op, *kinds):
+        return list(variable.owner.inputs)
+    return []
+
+
 def ops_in(outputs: Sequence[Tensor], blockers: Sequence[Tensor] = ()) -> Iterator[Any]:
-    """Every op of a graph, with those inside other ops."""
+    """Every op of a graph, with those inside other ops. The search stops at `blockers`."""
     for variable in ancestors(outputs, blockers):
-        if variable.owner is not None and variable not in blockers:
-            yield (op := variable.owner.op)
-            if isinstance(op, Blockwise | Elemwise):
-                yield (op := op.core_op if isinstance(op, Blockwise) else op.scalar_op)
-            if isinstance(op, OpFromGraph | Scan):
-                yield from ops_in(op.inner_outputs)
+        if variable.owner is None or variable in blockers:
+            continue
+        op = variable.owner.op
+        yield op
+        if isinstance(op, Blockwise | Elemwise):
+            op = op.core_op if isinstance(op, Blockwise) else op.scalar_op
+            yield op
+        if isinstance(op, OpFromGraph | Scan):
+            yield from ops_in(op.inner_outputs)
 
 
 def is_users(op: Any) -> bool:
     """Whether the op runs code that a user wrote, which may read or do anything."""
-    own = type(op).__module__.partition(".")[0] in ("pytensor", "pymc", "pymc_acss")
-    return (
-        isinstance(op, CustomDistRV | CustomSymbolicDistRV | SimulatorRV | FromFunctionOp)
-        or not own
-    )
+    package = type(op).__module__.partition(".")[0]
+    return isinstance(op, _WRAPPERS_OF_USERS_CODE) or package not in _KNOWN_PACKAGES

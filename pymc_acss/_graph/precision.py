@@ -26,14 +26,19 @@ class Precision(Differentiable, Op):
         return Apply(self, [covariance], [covariance.type(), pt.dscalar()])
 
     def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
-        outputs[0][0], outputs[1][0] = invert(inputs[0])
+        precision, log_determinant = invert(inputs[0])
+        outputs[0][0] = precision
+        outputs[1][0] = log_determinant
 
     def derivatives(self, inputs: Any, cotangents: Any) -> list[Tensor]:
         precision = self(inputs[0])[0]
-        matrix, scalar = (None if isinstance(c.type, DisconnectedType) else c for c in cotangents)
-        parts = [] if scalar is None else [scalar * precision]
-        parts += [] if matrix is None else [-pt.dot(precision, pt.dot(matrix, precision))]
-        return [sum(parts[1:], parts[0])]
+        of_precision, of_log_determinant = cotangents
+        parts = []
+        if not isinstance(of_log_determinant.type, DisconnectedType):
+            parts.append(of_log_determinant * precision)
+        if not isinstance(of_precision.type, DisconnectedType):
+            parts.append(-pt.dot(precision, pt.dot(of_precision, precision)))
+        return [sum(parts[1:], start=parts[0])]
 
 
 class Precondition(Differentiable, Op):
@@ -45,30 +50,40 @@ class Precondition(Differentiable, Op):
         return Apply(self, [covariance, precision, vector], [vector.type()])
 
     def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = inputs[1] @ inputs[2]
+        _, precision, vector = inputs
+        outputs[0][0] = precision @ vector
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        # The whole derivative goes to Σ directly, and none through its inverse.
         return [[True], [False], [True]]
 
     def derivatives(self, inputs: Any, cotangents: Any) -> list[Tensor]:
         covariance, precision, _ = inputs
-        back = self(covariance, precision, cotangents[0])
-        return [pt.dot(-back[:, None], self(*inputs)[None, :]), DisconnectedType()(), back]
+        of_vector = self(covariance, precision, cotangents[0])
+        of_covariance = pt.dot(-of_vector[:, None], self(*inputs)[None, :])
+        return [of_covariance, DisconnectedType()(), of_vector]
 
 
 def invert(matrices: Array) -> list[Array]:
-    inverses, volumes = np.full(matrices.shape, np.nan), np.full(matrices.shape[:-2], np.nan)
-    for index in np.ndindex(volumes.shape):
+    """The inverses, `(..., n, n)`, and the log determinants, `(...)`.
+
+    Both are NaN for a matrix that is not positive definite.
+    """
+    inverses = np.full(matrices.shape, np.nan)
+    log_determinants = np.full(matrices.shape[:-2], np.nan)
+    for index in np.ndindex(log_determinants.shape):
         factor, failed = scipy.linalg.lapack.dpotrf(matrices[index].T, lower=False)
         if not failed:
-            volumes[index] = 2 * np.log(factor.diagonal()).sum()
+            log_determinants[index] = 2 * np.log(factor.diagonal()).sum()
             root = scipy.linalg.lapack.dtrtri(factor, lower=False, overwrite_c=True)[0]
             np.matmul(root, root.T, out=inverses[index])
-    return [inverses, volumes]
+    return [inverses, log_determinants]
 
 
 def gaussian_logp(value: Tensor, mean: Tensor, covariance: Tensor, size: int) -> Tensor:
-    covariance, residual = covariance.astype("float64"), (value - mean).astype("float64")
-    precision, volume = Precision()(covariance)
+    """The scalar log density of one vector of length `size`."""
+    covariance = covariance.astype("float64")
+    residual = (value - mean).astype("float64")
+    precision, log_determinant = Precision()(covariance)
     square = (residual * Precondition()(covariance, precision, residual)).sum()
-    return -0.5 * (square + volume + size * np.log(2 * np.pi))
+    return -0.5 * (square + log_determinant + size * np.log(2 * np.pi))

@@ -12,8 +12,6 @@ from pymc_acss._graph import operations
 from pymc_acss._graph.rewrite import stabilised
 from pymc_acss._graph.tape import Tape
 
-pytestmark = pytest.mark.quick
-
 N = 6
 REPEATS = np.array([0, 2, 2, 5, 0, 1])
 
@@ -68,7 +66,9 @@ STEPS = {
 
 
 def random_graph(rng, first):
-    theta, x = pt.tensor(shape=(N,), dtype="float64"), pt.tensor(shape=(N,), dtype="float64")
+    """The inputs and the scalar output of three steps: the one named, and two at random."""
+    theta = pt.tensor(shape=(N,), dtype="float64")
+    x = pt.tensor(shape=(N,), dtype="float64")
     made = [theta, pt.sin(theta * x + np.arange(N))]
     for name in [first, *rng.choice(list(STEPS), 2)]:
         other = made[rng.integers(len(made))]
@@ -83,12 +83,13 @@ def assert_agrees(name, seed):
     theirs = pytensor.function([theta, x], [value, pt.grad(value, theta)], mode=Mode("py", None))
     value = stabilised(value)
     inputs = {"theta": (theta, np.zeros(N)), "x": (x, np.zeros(N))}
-    thetas, xs = rng.normal(size=(3, N)), rng.integers(N, size=(4, N)).astype(float)
+    thetas = rng.normal(size=(3, N))
+    xs = rng.integers(N, size=(4, N)).astype(float)
     ours = Tape(inputs, [value, pt.grad(value, theta)])(theta=thetas[None], x=xs[:, None])
     for i, j in np.ndindex(4, 3):
         for found, expected in zip(ours, theirs(thetas[j], xs[i]), strict=True):
             found = np.broadcast_to(found, (4, 3, *found.shape[2:]))
-            np.testing.assert_allclose(found[i, j], expected, 1e-6, 1e-6)
+            np.testing.assert_allclose(found[i, j], expected, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -99,7 +100,7 @@ def test_values_and_gradients_of_random_graphs(name, seed):
 
 def test_a_wrong_rule_is_caught(monkeypatch):
     monkeypatch.setitem(operations._BUILDERS, CumOp, lambda *_: lambda x: x)
-    with pytest.raises(AssertionError):
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
         assert_agrees("cumulative", 0)
 
 
@@ -114,7 +115,8 @@ def test_a_subclass_with_code_of_its_own_runs_it():
 
 
 def test_an_index_out_of_range_spoils_its_own_entry_alone():
-    k, table = pt.lvector(), pt.constant(np.arange(6.0).reshape(2, 3))
+    k = pt.lvector()
+    table = pt.constant(np.arange(6.0).reshape(2, 3))
     tape = Tape({"k": (k, np.zeros(3, dtype=int))}, [table[0][k], table[:, k]])
     row, columns = tape(k=np.array([[[1, 3, -1]]]))
     np.testing.assert_array_equal(row[0, 0], [1, np.nan, 2])

@@ -12,8 +12,6 @@ import pymc_acss as pm_acss
 from pymc_acss._graph import operations
 from tests.helpers import first, run
 
-pytestmark = pytest.mark.quick
-
 RAIN = np.random.default_rng(0).exponential(size=30)
 PAIRS = np.arange(30) // 2
 
