@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Mapping
-from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -15,66 +14,102 @@ from pymc_acss._base import Array, Rng, Tensor
 from pymc_acss._compat import reseed_step
 from pymc_acss._graph.tape import Tape
 
-_TUNE, _DRAWS = 300, 30
+# A test conditions on one draw, so nearly all of the work goes to reaching the posterior,
+_TUNE = 300
+# and few draws are kept to choose it from.
+_DRAWS = 30
+
+_DISCRETE_STEPS = {
+    BernoulliRV: pm.BinaryGibbsMetropolis,
+    CategoricalRV: pm.CategoricalGibbsMetropolis,
+}
 
 
-def _steps(model: pm.Model) -> Any:
+def _steps(model: pm.Model) -> CompoundStep:
     """The steps that `pm.sample` assigns."""
-    steps, continuous = [], model.continuous_value_vars
-    try:
-        steps += [pm.NUTS(continuous, model=model)] if continuous else []
-    except (NotImplementedError, TypeError):  # a logp with no gradient
-        steps.append(pm.Slice(continuous, model=model))
+    steps = []
+    continuous = model.continuous_value_vars
+    if continuous:
+        try:
+            steps.append(pm.NUTS(continuous, model=model))
+        except (NotImplementedError, TypeError):  # a logp with no gradient
+            steps.append(pm.Slice(continuous, model=model))
     for value in model.discrete_value_vars:
         op = model.values_to_rvs[value].owner.op
-        kinds = {
-            BernoulliRV: pm.BinaryGibbsMetropolis,
-            CategoricalRV: pm.CategoricalGibbsMetropolis,
-        }
-        steps.append(kinds.get(type(op), pm.Metropolis)([value], model=model))
+        step = _DISCRETE_STEPS.get(type(op), pm.Metropolis)
+        steps.append(step([value], model=model))
     return CompoundStep(steps)
 
 
+def _observe(model: pm.Model, name: str, example: Array) -> Tensor:
+    """Make a variable observed, at values that the returned container holds."""
+    rv = model[name]
+    if rv in model.free_RVs:
+        model.free_RVs.remove(rv)
+        model.observed_RVs.append(rv)
+        model.rvs_to_transforms[rv] = None
+        model.rvs_to_initial_values.pop(rv)
+    container = pytensor.shared(np.asarray(example).astype(rv.dtype), shape=rv.type.shape)
+    model.values_to_rvs.pop(model.rvs_to_values[rv], None)
+    model.rvs_to_values[rv] = container
+    model.values_to_rvs[container] = rv
+    return container
+
+
+def _fill(container: Tensor, values: Array) -> None:
+    container.set_value(np.asarray(values).astype(container.dtype))
+
+
+def _input_name(name: str) -> str:
+    """A user's variable may be called "draws", which a tape keeps for itself."""
+    return f"value of {name}"
+
+
 class ShortChain:
+    """Samples the posterior of a copy of the model, whose data can be changed.
+
+    `observed` is an example of the values of each observed variable.
+    """
+
     def __init__(self, model: pm.Model, observed: Mapping[Tensor, Array]) -> None:
-        """`observed` is an example of the values of each observed variable."""
-        self._model = own = cloudpickle.loads(cloudpickle.dumps(model))
-        self._containers, self._lock = {}, threading.Lock()
-        for name, values in ((rv.name, values) for rv, values in observed.items()):
-            rv = own[name]
-            if rv in own.free_RVs:
-                own.free_RVs.remove(rv)
-                own.observed_RVs.append(rv)
-                own.rvs_to_transforms[rv] = None
-                own.rvs_to_initial_values.pop(rv)
-            container = pytensor.shared(np.asarray(values).astype(rv.dtype), shape=rv.type.shape)
-            own.values_to_rvs.pop(own.rvs_to_values[rv], None)
-            own.rvs_to_values[rv], own.values_to_rvs[container] = container, rv
-            self._containers[name] = container
-        self._defaults = {container.name: container.get_value() for container in own.data_vars}
-        self._start, self._step = own.initial_point(random_seed=0), _steps(own)
-        self._fresh = self._step.sampling_state
-        inputs = {value.name: (value, self._start[value.name]) for value in own.value_vars}
-        self._natural = Tape(
-            {f"{k} ": v for k, v in inputs.items()}, own.replace_rvs_by_values(own.free_RVs)
-        )
+        own = cloudpickle.loads(cloudpickle.dumps(model))
+        self._model = own
+        self._lock = threading.Lock()
+        self._observed = {rv.name: _observe(own, rv.name, x) for rv, x in observed.items()}
+        self._covariates = {container.name: container.get_value() for container in own.data_vars}
+        self._start = own.initial_point(random_seed=0)
+        self._step = _steps(own)
+        self._untuned = self._step.sampling_state
+        inputs = {_input_name(v.name): (v, self._start[v.name]) for v in own.value_vars}
+        self._to_users_scale = Tape(inputs, own.replace_rvs_by_values(own.free_RVs))
 
     def __call__(
         self, observed: Mapping[Tensor, Array], covariates: Mapping[str, Array], rng: Rng
     ) -> dict[str, Array]:
+        """Each free variable's draws, along a leading axis and on the user's scale."""
         with self._lock:
-            for name, values in {**self._defaults, **covariates}.items():
-                self._model[name].set_value(np.asarray(values).astype(self._model[name].dtype))
+            for name, values in {**self._covariates, **covariates}.items():
+                _fill(self._model[name], values)
             for rv, values in observed.items():
-                self._containers[rv.name].set_value(np.asarray(values).astype(rv.dtype))
-            self._step.sampling_state = self._fresh
-            reseed_step(self._step, rng, _TUNE, _DRAWS)
-            point, kept = dict(self._start), []
-            for i in range(_TUNE + _DRAWS):
-                if i == _TUNE:
-                    self._step.stop_tuning()
-                point = self._step.step(point)[0]
-                kept.append({name: np.array(value) for name, value in point.items()})
-        stacked = {f"{name} ": np.array([p[name] for p in kept[_TUNE:]])[:, None] for name in point}
-        values = self._natural(**stacked)
-        return {rv.name: v[:, 0] for rv, v in zip(self._model.free_RVs, values, strict=True)}
+                _fill(self._observed[rv.name], values)
+            points = self._sample(rng)
+        inputs = {
+            _input_name(name): np.array([point[name] for point in points])[:, None]
+            for name in points[0]
+        }
+        draws = self._to_users_scale(**inputs)
+        return {rv.name: v[:, 0] for rv, v in zip(self._model.free_RVs, draws, strict=True)}
+
+    def _sample(self, rng: Rng) -> list[dict[str, Array]]:
+        """A chain that owes nothing to those before it."""
+        self._step.sampling_state = self._untuned
+        reseed_step(self._step, rng, _TUNE, _DRAWS)
+        point = dict(self._start)
+        for _ in range(_TUNE):
+            point = self._step.step(point)[0]
+        self._step.stop_tuning()
+        points = []
+        for _ in range(_DRAWS):
+            point = self._step.step(point)[0]
+            points.append({name: np.array(value) for name, value in point.items()})
+        return points

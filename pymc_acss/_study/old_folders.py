@@ -1,0 +1,52 @@
+"""Resuming a study that the first release stored. No new study comes this way.
+
+That release penalised group effects by their prior, and its identity had no part for settings.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from pymc_acss._anchors.penalties import Stored, loss_for
+from pymc_acss._base import warn
+from pymc_acss._copies.options import Options
+from pymc_acss._study.identity import SETTINGS, identity, identity_of_arguments
+from pymc_acss._study.runs import Study
+from pymc_acss._study.store import Store
+
+
+def is_from_first_release(folder: Store) -> bool:
+    return folder.identity is not None and SETTINGS not in folder.identity
+
+
+def claim(asked: Study, folder: Store) -> Study:
+    """Confirm that the folder holds this study. Returns it prepared, to run as it began."""
+    study = _as_first_run(asked)
+    study.prepare()
+    # The folder knows the penalty by what it did, but under the name that the user gave.
+    parts = identity(study) | identity_of_arguments(asked)
+    del parts[SETTINGS]
+    folder.claim(study.options.seed, parts)
+    return study
+
+
+def _as_first_run(study: Study) -> Study:
+    if not study.source.is_regular:
+        return study
+    null_model = study.source.template.for_estimate.null_model
+
+    def with_old_penalty(options: Any) -> Any:
+        if not isinstance(options, Options) or options.penalty not in ("auto", "prior"):
+            return options
+        if not loss_for(null_model, options.penalty).falls_back:
+            return options
+        return replace(options, penalty=Stored.AUTO if options.penalty == "auto" else Stored.PRIOR)
+
+    methods = {name: with_old_penalty(method) for name, method in study.methods.items()}
+    options = with_old_penalty(study.options)
+    if options is study.options and methods == study.methods:
+        return study
+    warn(
+        "The stored runs penalised the effects by their prior, with its scale at the starting "
+        "value, and new runs do the same to match. `test` does not: to study it, use a new folder."
+    )
+    return replace(study, methods=methods, options=options)
