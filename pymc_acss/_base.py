@@ -14,6 +14,7 @@ Array: TypeAlias = npt.NDArray[Any]
 Rng: TypeAlias = np.random.Generator
 Seed: TypeAlias = int | np.random.Generator | None
 Tensor: TypeAlias = Any  # a PyTensor variable
+Sparse: TypeAlias = Any  # a SciPy sparse array
 
 
 class UnsupportedModelError(ValueError):

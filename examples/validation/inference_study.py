@@ -16,8 +16,9 @@ from pymc_acss._copies.options import read_options
 
 # Internals, so that the peers get the same battery and the same rule to combine it.
 from pymc_acss._inference.baselines import bootstrap_copies
-from pymc_acss._inference.check import check_copies, named_statistics
+from pymc_acss._inference.ranking import rank
 from pymc_acss._model.reading import read_for_estimate
+from pymc_acss.stats._battery import Choice
 
 N = 100
 Z = np.column_stack([np.ones(N), np.random.default_rng(0).normal(size=(N, 2))])
@@ -114,8 +115,8 @@ def posterior_predictive(law, y, count, rng):
 def peers(model, law, y, names, rng):
     copies = bootstrap_copies(read_for_estimate(model, y), read_options(rng, copies=CHECK_COPIES))
     predictive = replace(copies, x=posterior_predictive(law, y, CHECK_COPIES, rng).astype(float))
-    battery = named_statistics(names, False)
-    return [check_copies(one, battery, "greater").pvalue for one in (copies, predictive)]
+    battery = Choice.read(names, (), False).given
+    return [rank(one, battery, "greater").pvalue for one in (copies, predictive)]
 
 
 def check_trial(law, generate):

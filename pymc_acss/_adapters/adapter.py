@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
+from pymc_acss._adapters.remedies import Remedy
 from pymc_acss._base import Array
 
 Draws = dict[str, Array]  # by variable name, with one leading axis of draws
@@ -71,3 +72,7 @@ class Adapter:
     def draw_format(self) -> DrawFormat:
         """How the library stores a posterior."""
         return DrawFormat()
+
+    def advise(self, remedy: Remedy) -> str:
+        """A change to the model, in the library's own terms."""
+        return remedy.words

@@ -12,11 +12,12 @@ from pymc_acss._adapters.adapter import DrawFormat
 from pymc_acss._arguments import stream
 from pymc_acss._base import Array
 from pymc_acss._guards import posterior as checks
+from pymc_acss._guards.sampling import sampling_concerns
 from pymc_acss._model.for_draw import ModelWithIncompleteData, Redraw
 from pymc_acss._model.reading import read_for_draw
-from pymc_acss._variables.observed import read_sources
 from pymc_acss._variables.posterior import Posterior, read_posterior
 from pymc_acss._variables.recovery import Draws, own_draws
+from pymc_acss._variables.sources import read_sources
 
 Point = dict[str, Array]  # one value of each variable, on the user's scale
 
@@ -43,7 +44,7 @@ def read_with_draw(
             return places, draws_at(places)
 
         names = [latent.name for latent in null_model.latents]
-        concerns = checks.sampling_concerns(model, posterior, names)
+        concerns = sampling_concerns(model, posterior, names)
         can_be_checked = posterior.count >= _FEWEST_TO_CHECK or posterior.groups
         if null_model.likelihood.has_logp and can_be_checked:
             concerns += checks.density_concerns(model, observed, posterior, evenly_spaced)

@@ -21,10 +21,6 @@ def no_ssosp_failure(objective: PenalisedLoss, solution: Solution) -> Failure:
     )
 
 
-def no_ssosp_cause(objective: PenalisedLoss, solution: Solution) -> str:
-    return no_ssosp_failure(objective, solution).text
-
-
 def _problem_and_remedy(objective: PenalisedLoss, solution: Solution) -> tuple[str, str]:
     """The likeliest reason, judged by the information and by where the last step was heading."""
     pilot = objective.pilot

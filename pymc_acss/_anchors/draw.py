@@ -20,8 +20,8 @@ from pymc_acss._anchors.estimate import Estimate
 from pymc_acss._anchors.scores import MOST_PINNED, Scores, is_continuous, scores_at
 from pymc_acss._anchors.target import Target
 from pymc_acss._arguments import stream
-from pymc_acss._base import Array, Concern, Rng, UnsupportedModelError, quoted
-from pymc_acss._likelihood.atoms import atoms
+from pymc_acss._base import Array, Concern, Rng, quoted
+from pymc_acss._likelihood.atoms import OnAGridError, atoms
 from pymc_acss._likelihood.derivatives import finite
 from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._model.for_draw import ModelWithIncompleteData
@@ -111,7 +111,7 @@ def _should_pin(pilot: Pilot, scores: Scores, wanted: bool | None) -> bool:
 def _has_local_moves(pilot: Pilot) -> bool:
     try:
         atoms(pilot.likelihood, pilot.theta, pilot.pool[: pilot.pool_size])
-    except UnsupportedModelError:  # as for values on a grid
+    except OnAGridError:
         return False
     return True
 

@@ -22,6 +22,8 @@ class EstimateTarget(Target):
     information: Array  # the expected Hessian of the loss
     tilt: Array  # the part of `offset` that stands for a better guess at θ than θ̂
 
+    pin_is_optional = False
+
     @property
     def plain(self) -> bool:
         return self.objective.convex

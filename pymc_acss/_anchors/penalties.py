@@ -1,7 +1,7 @@
 """From the `penalty` option to a loss: which parameters are estimated, and with what penalty."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pytensor.tensor as pt
@@ -129,12 +129,3 @@ def _holding_redundant(loss: PenalisedLoss, prior: Penalty, grouped: bool) -> Pe
     holding = loss.fixing({int(index): start[index] for index in held})
     holding.slide = slide
     return holding
-
-
-def __getattr__(name: str) -> Any:
-    # For importers of `Stored` from its former home.
-    if name == "Stored":
-        from pymc_acss._anchors.old_penalties import Stored
-
-        return Stored
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

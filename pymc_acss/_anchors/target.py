@@ -5,6 +5,7 @@ Throughout, `x` is a batch of flat data sets, of shape (count, n).
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,6 +24,9 @@ class Target:
     score_map: Array  # (d, size)
     offset: Array  # (size,)
     pool: Array  # data sets simulated at θ
+
+    # Whether copies may skip the pin, and be plain draws from the model.
+    pin_is_optional: ClassVar[bool] = True
 
     @property
     def likelihood(self) -> Likelihood:

@@ -2,19 +2,27 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import scipy
 
 from pymc_acss._base import Array
-from pymc_acss._causes.working import Intervals
-from pymc_acss._variables.observed import Observed
-from pymc_acss.stats._covariates import Covariates
-from pymc_acss.stats._fit import EDGE, Fit, Sample
+from pymc_acss._design.design import Design, Designs
+from pymc_acss._design.reading import designs_of
+from pymc_acss._residuals.batch import Batch
+from pymc_acss._residuals.fit import Fit
+from pymc_acss._variables.frame import Column
+from pymc_acss.stats._kind import About, Kind
 from pymc_acss.stats._statistic import Statistic
 
+LEVEL = 0.05  # at which a check has findings
 SUSPECT = 0.1  # a cause is tried if a statistic that looks for it has a p-value this small
+
+# The tail of the copies is their top twentieth, and five at least.
+_TAIL_SHARE = 20
+_LEAST_IN_TAIL = 5
+_LEAST_EXCESS = 0.3  # in sds: a normal tail's mean excess, as a floor for a tail with ties
+_NO_SPREAD = 1e-12
+_MOST_SURPRISE = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,92 +31,83 @@ class Tested:
 
     statistic: Statistic
     raw: Array
-    values: Array
+    values: Array  # as ranked
     pvalue: float
     adjusted_pvalue: float
 
+    @cached_property
+    def about(self) -> About:
+        """A user's own statistic has the plain `Kind`, which no cause asks for."""
+        return self.statistic._about or About(Kind())
+
     @property
+    def looks_for(self) -> str:
+        return self.statistic._about.looks_for if self.statistic._about else self.statistic.name
+
+    def is_a(self, *kinds: type[Kind]) -> bool:
+        return isinstance(self.about.kind, kinds)
+
+    @cached_property
     def surprise(self) -> float:
         """Minus the log of the p-value. Past the copies, their tail is taken to be exponential."""
         null = np.sort(self.values[1:])
-        count = min(max(5, len(null) // 20), len(null) - 1)
-        if self.values[0] <= null[-1 - count] or not count:
+        count = min(max(_LEAST_IN_TAIL, len(null) // _TAIL_SHARE), len(null) - 1)
+        start = null[-1 - count]
+        if self.values[0] <= start or not count:
             return float(-np.log(self.pvalue))
-        excess = max(null[-count:].mean() - null[-1 - count], 0.3 * null.std(), 1e-12)
-        return float(
-            np.log(len(null) / count) + min((self.values[0] - null[-1 - count]) / excess, 1e6)
-        )
+        excess = max(null[-count:].mean() - start, _LEAST_EXCESS * null.std(), _NO_SPREAD)
+        beyond = min((self.values[0] - start) / excess, _MOST_SURPRISE)
+        return float(np.log(len(null) / count) + beyond)
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
     fit: Fit
-    x: Array  # the data, then any drawn latent values
     tested: list[Tested]
-    covariates: Covariates
-    mean_squares: Array  # of each variable's residuals: a row of copies for each, as ranked
+    mean_squares: dict[str, Array]  # of each variable's residuals in each copy, as ranked
 
-    def sample_of(self, x: Array) -> Sample:
-        return self.fit.sample(x[None], np.zeros(1, dtype=int), np.random.default_rng(0))
+    @property
+    def designs(self) -> Designs:
+        return designs_of(self.fit)
+
+    @property
+    def x(self) -> Array:
+        """The data, then any drawn latent values."""
+        return self.fit.model_data.x
+
+    def batch_of(self, x: Array) -> Batch:
+        return self.fit.batch(x[None], np.zeros(1, dtype=int), np.random.default_rng(0))
 
     @cached_property
-    def sample(self) -> Sample:
-        return self.sample_of(self.x)
+    def data(self) -> Batch:
+        """The data, as a batch of one."""
+        return self.batch_of(self.x)
 
     @cached_property
     def fitted(self) -> Array:
-        return np.broadcast_to(self.sample.fitted, self.sample._x.shape)[0]
+        return np.broadcast_to(self.data.fitted, self.data.x.shape)[0]
 
-    def best(self, *kinds: str, variable: str = "") -> Tested | None:
-        """The most extreme of these statistics of the rows, if it is suspect."""
-        own = [t for t in self.tested if t.statistic._kind in kinds and t.statistic._column is None]
-        named = [t for t in own if t.statistic._variable == variable]
-        if not named and any(v.name == variable for v in self.fit.likelihood.variables):
-            named = [t for t in own if not t.statistic._variable]
-        return max(
-            (t for t in named if t.pvalue <= SUSPECT), key=lambda t: t.surprise, default=None
-        )
+    def design_of(self, tested: Tested) -> Design:
+        """That of the variable which a statistic is about, or else of the first."""
+        each = self.designs.each
+        return each.get(tested.about.variable) or next(iter(each.values()))
 
-    def label(self, variable: Observed, place: int) -> str:
-        """The user's own name for a value, or else its position."""
-        index = np.unravel_index(place, variable.shape or (1,))
-        original = index if variable.origin is None else variable.origin[place]
-        labels: list[Any] = list(original)
-        if variable.name in self.covariates.labels:
-            labels[0] = self.covariates.labels[variable.name][index[0]]
-        for axis, dim in enumerate(variable.dims[: len(labels)]):
-            coords = self.fit.null_model.coords.get(dim, ())
-            counted = (
-                len(coords)
-                and all(c == i for i, c in enumerate(coords[:3]) if isinstance(c, int | np.integer))
-                and isinstance(coords[0], int | np.integer)
-            )
-            if len(coords) > original[axis] and not (
-                counted and axis == 0 and variable.name in self.covariates.labels
-            ):
-                labels[axis] = coords[original[axis]]
-        return ", ".join(map(in_words, labels))
+    def best(self, *kinds: type[Kind], variable: str = "") -> Tested | None:
+        """The most extreme of these statistics, if it is suspect and looks along no given column.
 
+        An observed variable with none of its own goes by those of all the rows.
+        """
+        candidates = [t for t in self.tested if t.is_a(*kinds) and t.about.column is None]
+        own = [t for t in candidates if t.about.variable == variable]
+        if not own and variable in self.designs.each:
+            own = [t for t in candidates if not t.about.variable]
+        suspect = [t for t in own if t.pvalue <= SUSPECT]
+        return max(suspect, key=lambda tested: tested.surprise, default=None)
 
-def in_words(label: Any) -> str:
-    text = str(label.astype("datetime64[s]")) if isinstance(label, np.datetime64) else str(label)
-    return text.removesuffix(" 00:00:00").removesuffix("T00:00:00")
-
-
-def intervals_of(sample: Sample) -> Intervals:
-    x, low = sample._x[0], np.array(sample.residuals[0])
-    high = low.copy()
-    if sample._steps is not None:
-        upper, mass = (step[0] for step in sample._steps)
-        far = (upper < EDGE) | (upper - mass > 1 - EDGE)
-        wide = (mass > 0) & ~far
-        low[wide], high[wide] = (
-            scipy.special.ndtri(q[wide].clip(1e-14, 1 - 1e-14)) for q in (upper - mass, upper)
-        )
-        if far.any() and (logp := sample._logp_at(sample._x)) is not None:
-            # Far out, the deviance residual is near the normal score.
-            fall = np.nanmax(sample._logp_at(sample._fit.pool[:1])) - logp[0][far]  # type: ignore[arg-type]
-            low[far] = high[far] = np.copysign(
-                np.sqrt(2 * np.nan_to_num(fall).clip(18, 1e6)), low[far]
-            )
-    return Intervals(low, high, x == 0)
+    def column_named(self, design: Design, name: str) -> Column | None:
+        """As the user gave it, if they did, and else as the model has it."""
+        given = [t.about.column for t in self.tested if t.about.column]
+        for column in (*design.used, *given, *design.own):
+            if column.name == name and len(column.values) == design.size:
+                return column
+        return None

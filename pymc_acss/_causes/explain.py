@@ -1,163 +1,163 @@
-"""The findings of a check that rejects, the most likely first."""
+"""The faults behind a check that rejects, the most likely first."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from pymc_acss._adapters.adapter import Adapter
 from pymc_acss._anchors.anchor import Conflict
-from pymc_acss._causes.evidence import Evidence
-from pymc_acss._causes.extensions import Rows
-from pymc_acss._causes.levels import by_statistic
-from pymc_acss._causes.patterns import grid_step, sorted_share
+from pymc_acss._causes.cause import Lead
+from pymc_acss._causes.evidence import LEVEL, Evidence, Tested
+from pymc_acss._causes.families import CAUSES
+from pymc_acss._causes.families.dependence import Autocorrelation
+from pymc_acss._causes.families.outliers import Outliers
+from pymc_acss._causes.families.recording import Rounding, RowOrder
+from pymc_acss._causes.families.unexplained import Unexplained
+from pymc_acss._causes.finding import Finding
+from pymc_acss._causes.rows import Rows
 from pymc_acss._causes.search import search
-from pymc_acss._causes.words import Finding, finding_of, this_model
-from pymc_acss.stats._categories import is_nominal
-from pymc_acss.stats._distribution import anderson_darling
-from pymc_acss.stats._effects import effects_of
+from pymc_acss._design.design import Design
+from pymc_acss._panels.overview import all_views
+from pymc_acss._panels.recorder import Recorder
+from pymc_acss._panels.view import View
+from pymc_acss.stats import _dependence, _members, _shape
+from pymc_acss.stats._kind import Family
 
-_MOST = 3
-_OF_SHAPE = ("outliers", "heavy tails", "skewness", "underdispersion")
-_OF_PATTERNS = {
-    "nonlinearity": ("trend", "curvature", "calibration"),
-    "autocorrelation": ("autocorrelation",),
-}
-Scored = list[tuple[float, Finding]]
+_MOST_FINDINGS = 3
+_LEAST_VALUES = 5  # for a working model of a variable
+_ROWS_A_MEMBER = 1.5  # with fewer, a latent variable has about one value a row
+_EXTREME = 0.02  # a statistic with a p-value this small is read, even if it does not reject alone
+# Gains in log-likelihood.
+_LEAST_LATER = 3  # for any finding but the first
+_SHARE_LATER = 0.3  # of the best gain, for a later one that rests on one statistic
+_BEYOND_CONFLICT = 5  # for a finding that a conflict with the prior could have made
+_SLIGHT = 0.004  # for each row
+_MANY_ROWS = 1000
+
+_OF_SHAPE = (_shape.Outliers, _shape.Skewness, _shape.HeavyTails, _shape.LightTails)
+_WITHIN_GROUPS = (_members.GroupVariances, _members.RandomSlope)
+# A missing slope or factor bends the residuals too, and makes neighbours alike.
+_MIMICKED = (_members.RandomSlope, _dependence.CorrelatedColumns)
 
 
-def _rounding(evidence: Evidence, index: int) -> tuple[Rows, Scored]:
-    """The rows, spread over their steps if they were rounded; and a finding, if that mattered."""
-    variable, x = evidence.fit.likelihood.variables[index], evidence.x.copy()
-    if variable.discrete or not (step := grid_step(x[variable.span])):
-        return Rows(evidence, index, evidence.sample), []
-    x[variable.span] += step * (np.random.default_rng(0).random(len(x[variable.span])) - 0.5)
-    spread = evidence.sample_of(x)
-    rows, tested = (
-        Rows(evidence, index, spread),
-        evidence.best("ks", "anderson_darling", "cramer_von_mises", variable=variable.name),
-    )
-    before, after = (anderson_darling.function(s)[0] for s in (evidence.sample, spread))
-    share = np.unique(evidence.x[variable.span], return_counts=True)[1].max() / rows.size
-    # Steps this high would raise the distance of `ks` past chance on their own.
-    gain = (
-        0.5
-        * rows.size
-        * share**2
-        * min(1.0, (step / np.std(x[variable.span] - evidence.fitted[variable.span]) / share) ** 2)
-    )
-    if tested is None or gain < 0.1 or before < after - 0.3:
-        return rows, []
-    text = (
-        f"The values are rounded to steps of {step:g}, and {this_model(variable)} is continuous. "
-        "That is often harmless. To allow for it, use a pm.CustomDist whose logp is the mass of "
-        "each step, or add uniform noise of one step to the data."
-    )
-    explained = tested.surprise if tested.adjusted_pvalue <= 0.05 else 0.0
-    return rows, [
-        (
-            min(explained, 12 * gain),
-            Finding("rounding", variable.name, "", step, tested.pvalue, text),
-        )
+def explain(evidence: Evidence, conflict: Conflict | None, pvalue: float) -> list[Lead]:
+    """Up to three leads. There are none if the check does not reject, and else at least one."""
+    if pvalue > LEVEL:
+        return []
+    unexplained = Unexplained().of_statistics(evidence)
+    by_statistic = _by_statistic(evidence)
+    leads = _not_mimicked(evidence, _by_search(evidence), by_statistic)
+    if np.isfinite(unexplained.gain):
+        leads.append(unexplained)
+    best = max((lead.gain for lead in [*leads, *by_statistic.values()]), default=0.0)
+    for tested, lead in by_statistic.items():
+        is_sure = tested.adjusted_pvalue <= LEVEL and lead.gain > _SHARE_LATER * best
+        if is_sure or lead.gain == best:
+            leads.append(lead)
+    if conflict is not None and conflict.explains and best < _BEYOND_CONFLICT:
+        return [Unexplained().of_conflict(evidence, conflict, pvalue)]
+    first, *later = sorted(leads, key=lambda lead: -lead.gain) or [unexplained]
+    later = [lead for lead in later if lead.gain > _LEAST_LATER and lead is not unexplained]
+    return [first, *later][:_MOST_FINDINGS]
+
+
+def _by_search(evidence: Evidence) -> list[Lead]:
+    """From extensions of a working model of each variable."""
+    has_built_in = any(tested.statistic._about for tested in evidence.tested)
+    if not (has_built_in and evidence.fit.likelihood.has_logp):
+        return []
+    designs = evidence.designs.each.values()
+    usable = [
+        design for design in designs if design.size >= _LEAST_VALUES and not design.is_nominal
     ]
+    return [lead for design in usable for lead in _of_variable(evidence, design)]
 
 
-def _of_rows(evidence: Evidence, index: int) -> Scored:
-    rows, scored = _rounding(evidence, index)
-    variable, extensions = rows.variable, rows.extensions()
-    in_order = evidence.best("autocorrelation", variable=variable.name)
-    share = sorted_share(evidence.x[variable.span], evidence.fit.pool[:20, variable.span])
-    if share and in_order:
-        extensions = [e for e in extensions if e.cause != "autocorrelation"]
-    if any(
-        e.members is not None
-        and 1.5 * e.count > rows.size
-        and evidence.best("outliers", "skewness", "heavy_tails", "light_tails", variable=name)
-        for name, e in effects_of(evidence.fit).items()
-    ):
-        # With one latent value a row, the two levels cannot be told apart.
-        extensions = [e for e in extensions if e.cause not in _OF_SHAPE]
-    found = search(rows.model(), extensions, _MOST)
-    gains = np.minimum.accumulate([one.net * rows.size / len(rows.x) for one in found] or [0])
-    scored += [(gain, finding_of(rows, one)) for gain, one in zip(gains, found, strict=False)]
-    if share and in_order and (in_order.adjusted_pvalue <= 0.05 or not found):
-        text = (
-            "The rows seem to be sorted by the response, overall or within groups, and that alone "
-            "fails the test of autocorrelation. If the order means nothing, pass "
-            'exclude="autocorrelation".'
-        )
-        # It comes after a fault of the model that is beyond doubt.
-        scored.append(
-            (
-                min(in_order.surprise, 12.0),
-                Finding("row order", variable.name, "", share, in_order.pvalue, text),
-            )
-        )
-    return scored
+def _latents_take_up_shape(evidence: Evidence, design: Design) -> bool:
+    """With one latent value a row, a fault in the shape of either level shows in both."""
+    for name, effects in evidence.fit.effects.items():
+        has_one_a_row = effects.members is not None and _ROWS_A_MEMBER * effects.count > design.size
+        if has_one_a_row and evidence.best(*_OF_SHAPE, variable=name):
+            return True
+    return False
 
 
-def _unexplained(evidence: Evidence, conflict: Conflict | None, pvalue: float) -> Finding:
-    names = ", ".join(variable.name for variable in evidence.fit.likelihood.variables)
-    if conflict is not None and conflict.explains:
-        text = (
-            f"The prior of {conflict.parameter} conflicts with the data. Move or widen it, or "
-            "tighten it if it is very wide, and sample again."
-        )
-        return Finding("unexplained", names, conflict.parameter, np.nan, pvalue, text)
-    top = max(evidence.tested, key=lambda tested: tested.surprise)
-    if evidence.best("light_tails"):
-        text = (
-            "The residuals have light tails or two humps. Look for a factor that splits them, "
-            "or try a pm.Mixture."
-        )
-    else:
-        text = (
-            "No single change that was tried explains the misfit, which shows most in "
-            f"{top.statistic.name}. Look at plot(), or pass other columns as `covariates`."
-        )
-    return Finding("unexplained", top.statistic._variable or names, "", np.nan, top.pvalue, text)
+def _of_variable(evidence: Evidence, design: Design) -> list[Lead]:
+    data, rounding = Rounding().undone(evidence, design)
+    rows = Rows(evidence, design, data)
+    causes = list(CAUSES)
+    row_order, rejects = RowOrder().lead(evidence, design)
+    if row_order:
+        causes = [cause for cause in causes if not isinstance(cause, Autocorrelation)]
+    if _latents_take_up_shape(evidence, design):
+        causes = [cause for cause in causes if not cause.is_of_shape]
+    share = len(rows.places) / design.size
+    extensions = [replace(e, charge=e.charge * share) for c in causes for e in c.extensions(rows)]
+    leads = []
+    gain = np.inf
+    for found in search(rows.model(), extensions, _MOST_FINDINGS):
+        cause = found.extension.cause
+        description = cause.describe(rows, found)
+        is_slight = design.size >= _MANY_ROWS and found.gain < _SLIGHT * len(rows.places)
+        if is_slight and not isinstance(cause, Outliers):
+            slight = f"This is slight, and shows only because there are {design.size:,} values."
+            description = replace(description, caveat=f"{description.caveat} {slight}".strip())
+        gain = min(gain, found.net / share)  # so that they stay in the order of the search
+        leads.append(Lead(cause, design.variable.name, description, found.extension.pvalue, gain))
+    if row_order and (rejects or not leads):
+        leads.append(row_order)
+    return [rounding, *leads] if rounding else leads
 
 
-def _is_side_effect(evidence: Evidence, finding: Finding, rival: float) -> bool:
-    if not rival or finding.cause not in _OF_PATTERNS or finding.where:
-        return False
-    own = evidence.best(*_OF_PATTERNS[finding.cause], variable=finding.variable)
-    return own is None or own.surprise < rival
+def _by_statistic(evidence: Evidence) -> dict[Tested, Lead]:
+    """From single statistics. A latent variable gets one lead, and one more for its groups."""
+    leads = {}
+    subjects = set()
+    for tested in sorted(evidence.tested, key=lambda tested: -tested.surprise):
+        about = tested.about
+        subject = (about.variable, about.family is Family.EFFECTS, tested.is_a(*_WITHIN_GROUPS))
+        is_extreme = tested.pvalue <= _EXTREME or tested.adjusted_pvalue <= LEVEL
+        if not is_extreme or (subject in subjects and not evidence.design_of(tested).is_nominal):
+            continue
+        for cause in CAUSES:
+            lead = cause.from_statistic(evidence, tested)
+            if lead is not None:
+                leads[tested] = lead
+                subjects.add(subject)
+                break
+    return leads
 
 
-def explain(evidence: Evidence, conflict: Conflict | None, pvalue: float) -> tuple[Finding, ...]:
-    variables, nominal = evidence.fit.likelihood.variables, is_nominal(evidence.fit)
-    scored: Scored = []
-    if (
-        not nominal
-        and evidence.fit.likelihood.has_logp
-        and any(t.statistic._kind for t in evidence.tested)
-    ):
-        for index in (i for i, v in enumerate(variables) if v.span.stop - v.span.start >= 5):
-            scored += _of_rows(evidence, index)
-    if light := evidence.best("light_tails"):  # no cause has its name, and it may outweigh others
-        scored.append((light.surprise - 3, _unexplained(evidence, None, pvalue)))
-    others = list(by_statistic(evidence, nominal))
-    # A missing slope or factor bends the residuals too, and makes neighbours alike.
-    rival = max(
-        (
-            t.surprise
-            for _, t, _ in others
-            if t.statistic._kind in ("random_slope", "correlated_columns")
-        ),
-        default=0.0,
-    )
-    scored = [(gain, f) for gain, f in scored if not _is_side_effect(evidence, f, rival)]
-    top = max([one[0] for one in scored] + [one[0] for one in others], default=0.0)
-    scored += [
-        (gain, finding)
-        for gain, tested, finding in others
-        if gain == top or (tested.adjusted_pvalue <= 0.05 and gain > 0.3 * top)
-    ]
-    scored.sort(key=lambda pair: -pair[0])
-    kept = [
-        f for i, (gain, f) in enumerate(scored) if not i or (gain > 3 and f.cause != "unexplained")
-    ]
-    if conflict is not None and conflict.explains and top < 5:
-        kept = []
-    if len(variables) > 1:
-        kept = [replace(f, advice=f"In {f.variable}: {f.advice}") for f in kept]
-    return tuple(kept[:_MOST]) or (_unexplained(evidence, conflict, pvalue),)
+def _not_mimicked(evidence: Evidence, leads: list[Lead], others: dict[Tested, Lead]) -> list[Lead]:
+    rivals = [tested.surprise for tested in others if tested.is_a(*_MIMICKED)]
+    if not rivals:
+        return leads
+    return [lead for lead in leads if not lead.cause.mimics(evidence, lead, max(rivals))]
+
+
+def finding_of(lead: Lead, evidence: Evidence, adapter: Adapter) -> Finding:
+    """The lead in words, with its remedy in the terms of the user's library."""
+    description = lead.description
+    sentences = [description.seen, adapter.advise(description.remedy), description.caveat]
+    advice = " ".join(filter(None, sentences))
+    if len(evidence.designs.each) > 1:
+        advice = f"In {lead.variable}: {advice}"
+    size = float(description.size)
+    return Finding(lead.cause.name, lead.variable, description.where, size, lead.pvalue, advice)
+
+
+def views_of(leads: list[Lead], evidence: Evidence, recorder: Recorder) -> tuple[View, ...]:
+    """The check's panels, with one for each lead that has its own."""
+    own = []
+    for lead in leads:
+        design = evidence.designs.each.get(lead.variable)
+        if design is None:
+            continue
+        description = lead.description
+        column = description.column or evidence.column_named(design, description.where)
+        if column is not None or not description.where:  # else it names a row or a group
+            own.append(lead.cause.panel(recorder, design, column))
+    outliers = [lead.description.where for lead in leads if isinstance(lead.cause, Outliers)]
+    at_fault = {lead.variable for lead in leads}
+    views = [view for view in own if view is not None]
+    return all_views(recorder, evidence.data, views, at_fault, outliers[0] if outliers else "")

@@ -1,138 +1,81 @@
 """The extension that gains most for its size, and then what is left."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections import Counter
+from dataclasses import replace
 
-import numpy as np
-
-from pymc_acss._base import Array
+from pymc_acss._causes.cause import Extension, Found
 from pymc_acss._causes.working import Working
-from pymc_acss._design.frame import Column
-from pymc_acss._linalg import new_directions
 
-_FITTED_OF_A_CAUSE = 2  # the rest are ruled out by their scores
-_MOST_OUTLIERS = 5
-_LEAST_LATER, _SHARE_LATER = 4.0, 0.08  # what a later finding must gain, and of the first's gain
+_FITTED_OF_A_CAUSE = 2  # the rest are ruled out by their promise
+_TAMED = 5  # in sds: an outlier must not decide which extensions look promising
+# The working model is only roughly right, so a gross fault leaves traces. A later finding must
+# gain this much, plus this share of the first's gain, and its statistic must be this extreme.
+_LEAST_LATER = 4.0
+_SHARE_LATER = 0.08
 _LEVEL_LATER = 0.04
-# One shape fits what another leaves of a gross fault.
-_COVERS = {
-    "autocorrelation": ("underdispersion",),
-    "omitted groups": ("underdispersion",),
-    "skewness": ("heavy tails", "outliers"),
-    "heavy tails": ("skewness", "outliers"),
-    "overdispersion": ("skewness", "heavy tails"),
-    "zero inflation": ("skewness", "heavy tails", "underdispersion"),
-}
+# Structure is named before a catch-all if it has this share of the gain, and adds this much to it.
+_SHARE_OF_CATCH_ALL = 0.4
+_BEYOND_CATCH_ALL = 3.5
 
 
-@dataclass(frozen=True, eq=False)
-class Extension:
-    cause: str
-    charge: float  # in log-likelihood, for its parameters and for its rivals
-    pvalue: float  # of the statistics that look for it
-    where: str = ""
-    mean: Array | None = None
-    scale: Array | None = None
-    shape: str | None = None
-    column: Column | None = None
-    afterwards: Array | None = None  # the mean's columns once it is accepted
-    surprise: float = 0.0  # a gain that its statistic vouches for
+def _open_now(model: Working, extensions: list[Extension]) -> list[Extension]:
+    """Without a scale of its own, a model is overdispersed before it is skewed."""
+    if model.scale_columns.size or not any(e.cause.frees_scale for e in extensions):
+        return extensions
+    return [extension for extension in extensions if not extension.cause.needs_scale]
 
 
-@dataclass(frozen=True, eq=False)
-class Found:
-    extension: Extension
-    gain: float
-    before: Working
-    after: Working
-
-    @property
-    def net(self) -> float:
-        return self.gain - self.extension.charge
-
-
-def _score(model: Working, extension: Extension, residuals: Array) -> float:
-    if extension.mean is not None:
-        basis, values = new_directions(model.mean_columns, extension.mean), residuals
-    elif extension.scale is not None and extension.cause == "unequal variance":
-        basis, values = new_directions(model.scale_columns, extension.scale), np.abs(residuals)
-        values = values - values.mean()
-    else:
-        return np.inf
-    return 0.5 * np.square(values @ basis).sum() / np.mean(values**2) - extension.charge
-
-
-def _outliers(model: Working, extension: Extension) -> Found:
-    """Each outlier is one value in n, and lies anywhere within about its own distance."""
-    sizes, terms, n = np.abs(model.residuals) * model.kept, model.terms(), len(model.kept)
-    widths = np.where(model.data.high > model.data.low, model.data.high - model.data.low, 1.0)
-    elsewhere = np.log(widths.clip(max=1) / n / (2 * np.abs(model.data.middle) + 1))
-    best, now, aside = Found(extension, -np.inf, model, model), model, 0.0
-    for place in np.argsort(-sizes)[: min(_MOST_OUTLIERS, max(n // 10, 1))]:
-        if best.gain > -np.inf and now.terms()[place] > elsewhere[place] + 1:
-            break
-        now = replace(now, kept=now.kept & (np.arange(n) != place)).fitted()
-        aside += elsewhere[place]
-        if (gain := now.logp + aside - terms[model.kept].sum()) > best.gain:
-            best = Found(extension, gain, model, now)
-    return best
-
-
-def _tried(model: Working, extensions: list[Extension], first: bool) -> Iterator[Found]:
-    residuals, logp, fitted = model.residuals.clip(-5, 5) * model.kept, model.logp, []
-    for extension in sorted(extensions, key=lambda e: -_score(model, e, residuals)):
-        fitted.append(extension.cause)
-        if extension.cause == "outliers":
-            yield _outliers(model, extension)
-        elif fitted.count(extension.cause) <= _FITTED_OF_A_CAUSE:
-            after = model.extended(extension.mean, extension.scale, extension.shape).fitted()
-            change = np.mean(after.log_scale - model.log_scale)
-            wrong_way = {"overdispersion": change < 0, "underdispersion": change > 0}
-            if not wrong_way.get(extension.cause):
-                yield Found(
-                    extension, max(after.logp - logp, extension.surprise * first), model, after
-                )
+def _tried(model: Working, extensions: list[Extension], is_first: bool) -> list[Found]:
+    """The most promising extensions of each cause, fitted, with the best first."""
+    residuals = model.residuals.clip(-_TAMED, _TAMED) * model.kept
+    counts: Counter[str] = Counter()
+    tried = []
+    for extension in sorted(extensions, key=lambda e: -e.cause.promise(model, e, residuals)):
+        counts[extension.cause.name] += 1
+        if counts[extension.cause.name] > _FITTED_OF_A_CAUSE:
+            continue
+        found = extension.cause.fit(model, extension)
+        if found is not None and is_first and extension.surprise:
+            found = replace(found, gain=max(found.gain, extension.surprise))
+        if found is not None:
+            tried.append(found)
+    return sorted(tried, key=lambda found: -found.net)
 
 
 def _structure_behind(top: Found, tried: list[Found]) -> Found:
-    """Overdispersion is what any omitted structure looks like. Prefer one that explains much."""
+    """In place of a catch-all, a change in the mean that explains much of the same."""
     for found in tried:
-        if found.extension.mean is not None and found.gain > 0.4 * top.gain:
+        if found.extension.mean is not None and found.gain > _SHARE_OF_CATCH_ALL * top.gain:
             both = top.after.extended(found.extension.mean).fitted()
-            if both.logp - top.after.logp - found.extension.charge > 3.5:
+            if both.logp - top.after.logp - found.extension.charge > _BEYOND_CATCH_ALL:
                 return replace(found, gain=top.gain)
     return top
 
 
-def search(model: Working, extensions: list[Extension], most: int = 3) -> list[Found]:
+def _may_follow(extension: Extension, taken: Extension) -> bool:
+    if extension.pvalue > _LEVEL_LATER or extension.cause.name in taken.cause.covers:
+        return False
+    is_another_term = extension.mean is not None and extension.where != taken.where
+    return extension.cause.name != taken.cause.name or is_another_term
+
+
+def search(model: Working, extensions: list[Extension], most: int) -> list[Found]:
+    """Up to `most` extensions, each the best one given those before it."""
     chosen: list[Found] = []
-    model = model.fitted() if extensions else model
+    if extensions:
+        model = model.fitted()
     while len(chosen) < most:
-        # Without a scale of its own, a model is overdispersed before it is skewed.
-        scaled = model.scale_columns.size or not any("dispersion" in e.cause for e in extensions)
-        open_now = [
-            e
-            for e in extensions
-            if scaled or e.cause not in ("unequal variance", "skewness", "heavy tails")
-        ]
-        tried = sorted(_tried(model, open_now, not chosen), key=lambda found: -found.net)
+        tried = _tried(model, _open_now(model, extensions), is_first=not chosen)
         least = _LEAST_LATER + _SHARE_LATER * chosen[0].gain if chosen else 0.0
         if not tried or not tried[0].net > least:
             break
-        top = (
-            _structure_behind(tried[0], tried)
-            if tried[0].extension.cause == "overdispersion"
-            else tried[0]
-        )
+        top = tried[0]
+        if top.extension.cause.is_catch_all:
+            top = _structure_behind(top, tried)
         chosen.append(top)
-        model, taken = top.after, top.extension
+        taken = top.extension
+        model = top.after
         if taken.afterwards is not None:
             model = top.before.extended(taken.afterwards).fitted()
-        extensions = [
-            e
-            for e in extensions
-            if e.pvalue <= _LEVEL_LATER
-            and e.cause not in _COVERS.get(taken.cause, ())
-            and (e.cause != taken.cause or (e.mean is not None and e.where != taken.where))
-        ]
+        extensions = [extension for extension in extensions if _may_follow(extension, taken)]
     return chosen

@@ -5,16 +5,37 @@ for its score. An extension moves the scores' mean, scale or shape, and gains li
 """
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from pymc_acss._base import Array
-from pymc_acss._linalg import new_directions
+from pymc_acss._linalg import TINY, new_directions
 
-# A shape's starting value, and its range.
-SHAPES = {"skew": (0.0, -2.0, 2.0), "tails": (0.5, 0.01, 10.0), "zeros": (0.05, 0.0, 0.99)}
-_STEP = 1e-6
+_STEP = 1e-6  # of the differences that give the gradient
+_LEAST_TAIL = 1e-12
+_IMPOSSIBLE = -1e6  # a finite log density for the optimiser to back away from
+_MOST_SHIFT = 30.0  # in sds
+_MOST_LOG_SCALE = 6.0
+_ITERATIONS = 40
+# Causes are told apart by whole units of log-likelihood, so a rough optimum will do.
+_LEAST_GAIN = 1e-3
+_LEAST_SLOPE = 0.02
+
+
+class Shape(NamedTuple):
+    """A parameter of the scores' law, with its starting value and its range."""
+
+    name: str
+    start: float
+    low: float
+    high: float
+
+
+SKEW = Shape("skew", 0.0, -2.0, 2.0)
+TAILS = Shape("tails", 0.5, 0.01, 10.0)
+ZEROS = Shape("zeros", 0.05, 0.0, 0.99)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,44 +46,54 @@ class Intervals:
     high: Array
     is_zero: Array
 
+    def take(self, places: Array | slice) -> "Intervals":
+        return Intervals(self.low[places], self.high[places], self.is_zero[places])
+
     @property
     def middle(self) -> Array:
-        points = self.low == self.high
         share = (scipy.special.ndtr(self.low) + scipy.special.ndtr(self.high)) / 2
-        return np.where(points, self.low, scipy.special.ndtri(share.clip(1e-12, 1 - 1e-12)))
+        middle = scipy.special.ndtri(share.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+        return np.where(self.low == self.high, self.low, middle)
 
-    def logp(self, mean: Array, log_scale: Array, shapes: dict[str, Array]) -> Array:
-        """The arguments may have a leading axis."""
-        points, scale = self.low == self.high, np.exp(log_scale)
-        low, slope = _normalised((self.low - mean) / scale, shapes)
-        logp = slope - 0.5 * low**2 - 0.5 * np.log(2 * np.pi) - log_scale
-        if not points.all():
+    def logp(self, mean: Array, log_scale: Array, shapes: dict[Shape, Array]) -> Array:
+        """Each value's log density or log mass. The arguments may have a leading axis."""
+        is_point = self.low == self.high
+        scale = np.exp(log_scale)
+        low, log_slope = _normalised((self.low - mean) / scale, shapes)
+        logp = log_slope - 0.5 * low**2 - 0.5 * np.log(2 * np.pi) - log_scale
+        if not is_point.all():
             high = _normalised((self.high - mean) / scale, shapes)[0]
-            flip = np.where(low + high > 0, -1.0, 1.0)
-            near, far = (f(flip * low, flip * high) for f in (np.maximum, np.minimum))
-            near, far = scipy.special.log_ndtr(near), scipy.special.log_ndtr(far)
-            logp = np.where(points, logp, near + np.log(1e-300 - np.expm1(far - near)))
-        if "zeros" in shapes:
-            logp = logp + np.log1p(-shapes["zeros"])
-            logp = np.where(self.is_zero, np.logaddexp(logp, np.log(shapes["zeros"])), logp)
+            logp = np.where(is_point, logp, _log_mass(low, high))
+        if ZEROS in shapes:
+            logp = logp + np.log1p(-shapes[ZEROS])
+            logp = np.where(self.is_zero, np.logaddexp(logp, np.log(shapes[ZEROS])), logp)
         return logp
 
 
-def _normalised(u: Array, shapes: dict[str, Array]) -> tuple[Array, Array | float]:
+def _log_mass(low: Array, high: Array) -> Array:
+    """Of an interval under the normal law. It is taken in the lower tail, which is accurate."""
+    sign = np.where(low + high > 0, -1.0, 1.0)
+    near = scipy.special.log_ndtr(np.maximum(sign * low, sign * high))
+    far = scipy.special.log_ndtr(np.minimum(sign * low, sign * high))
+    return near + np.log(TINY - np.expm1(far - near))
+
+
+def _normalised(u: Array, shapes: dict[Shape, Array]) -> tuple[Array, Array | float]:
     """Johnson's map for tails, then the sinh-arcsinh map for skew; and the log of their slope."""
-    slope: Array | float = 0.0
-    if "tails" in shapes:
-        slope = -0.5 * np.log1p((shapes["tails"] * u) ** 2)
-        u = np.arcsinh(shapes["tails"] * u) / shapes["tails"]
-    if "skew" in shapes:
-        skewed = np.sinh(np.arcsinh(u) - shapes["skew"])
-        slope, u = slope + 0.5 * (np.log1p(skewed**2) - np.log1p(u**2)), skewed
-    return u, slope
+    log_slope: Array | float = 0.0
+    if TAILS in shapes:
+        log_slope = -0.5 * np.log1p((shapes[TAILS] * u) ** 2)
+        u = np.arcsinh(shapes[TAILS] * u) / shapes[TAILS]
+    if SKEW in shapes:
+        skewed = np.sinh(np.arcsinh(u) - shapes[SKEW])
+        log_slope = log_slope + 0.5 * (np.log1p(skewed**2) - np.log1p(u**2))
+        u = skewed
+    return u, log_slope
 
 
 @dataclass(frozen=True, eq=False)
 class Working:
-    """`mean` and `log_scale` are free to move along the columns that go with them."""
+    """`mean` and `log_scale` are free to move along the orthonormal columns that go with them."""
 
     data: Intervals
     mean_columns: Array
@@ -70,10 +101,19 @@ class Working:
     mean: Array
     log_scale: Array
     kept: Array  # the values that are not set aside as outliers
-    shapes: dict[str, float] = field(default_factory=dict)
+    shapes: dict[Shape, float] = field(default_factory=dict)
+
+    @classmethod
+    def plain(cls, data: Intervals, scale: float = 1.0) -> "Working":
+        """With a free intercept and nothing else."""
+        count = len(data.low)
+        none = np.zeros((count, 0))
+        log_scale = np.full(count, np.log(scale))
+        start = cls(data, none, none, np.zeros(count), log_scale, np.ones(count, bool))
+        return start.extended(np.ones((count, 1)))
 
     def terms(self) -> Array:
-        shapes = {name: np.array(value) for name, value in self.shapes.items()}
+        shapes = {shape: np.array(value) for shape, value in self.shapes.items()}
         return self.data.logp(self.mean, self.log_scale, shapes)
 
     @property
@@ -85,48 +125,65 @@ class Working:
         return (self.data.middle - self.mean) / np.exp(self.log_scale)
 
     def extended(
-        self, mean: Array | None = None, scale: Array | None = None, shape: str | None = None
+        self, mean: Array | None = None, scale: Array | None = None, shape: Shape | None = None
     ) -> "Working":
         return replace(
             self,
             mean_columns=_joined(self.mean_columns, mean),
             scale_columns=_joined(self.scale_columns, scale),
-            shapes=self.shapes if shape is None else {shape: SHAPES[shape][0], **self.shapes},
+            shapes=self.shapes if shape is None else {shape: shape.start, **self.shapes},
         )
 
     def fitted(self) -> "Working":
-        count, names = self.kept.sum(), list(self.shapes)
-        cuts = np.cumsum([self.mean_columns.shape[1], self.scale_columns.shape[1]])
+        """At the maximum of the likelihood."""
+        count = self.kept.sum()
+        means = self.mean_columns.shape[1]
+        scales = self.scale_columns.shape[1]
         # So that a unit step in any parameter matters about equally.
-        unit = np.sqrt(count) * np.exp(np.median(self.log_scale)), np.sqrt(count / 2)
-        steps = _STEP * np.eye(3 + len(names))[:, 1:, None]
+        mean_unit = np.sqrt(count) * np.exp(np.median(self.log_scale))
+        scale_unit = np.sqrt(count / 2)
 
         def at(vector: Array) -> "Working":
-            a, b, shapes = np.split(vector, cuts)
+            shifts, stretches, shapes = np.split(vector, [means, means + scales])
             return replace(
                 self,
-                mean=self.mean + self.mean_columns @ (unit[0] * a),
-                log_scale=self.log_scale + self.scale_columns @ (unit[1] * b),
-                shapes=dict(zip(names, shapes.tolist(), strict=True)),
+                mean=self.mean + self.mean_columns @ (mean_unit * shifts),
+                log_scale=self.log_scale + self.scale_columns @ (scale_unit * stretches),
+                shapes=dict(zip(self.shapes, shapes.tolist(), strict=True)),
             )
 
         def loss(vector: Array) -> tuple[float, Array]:
-            now = at(vector)
-            shapes = {name: now.shapes[name] + steps[:, 2 + i] for i, name in enumerate(names)}
-            terms = self.data.logp(now.mean + steps[:, 0], now.log_scale + steps[:, 1], shapes)
-            terms = np.nan_to_num(terms, nan=-1e6, neginf=-1e6) * self.kept
-            slopes = (terms[1:] - terms[0]) / _STEP
-            moves = (
-                unit[0] * slopes[0] @ self.mean_columns,
-                unit[1] * slopes[1] @ self.scale_columns,
-            )
-            return -terms[0].sum() / count, -np.hstack([*moves, slopes[2:].sum(axis=1)]) / count
+            terms, slopes = at(vector)._terms_and_slopes()
+            gradient = [
+                mean_unit * slopes[0] @ self.mean_columns,
+                scale_unit * slopes[1] @ self.scale_columns,
+                slopes[2:].sum(axis=1),
+            ]
+            return -terms.sum() / count, -np.hstack(gradient) / count
 
-        start = np.append(np.zeros(cuts[1]), list(self.shapes.values()))
-        bounds = [(-30.0, 30.0)] * cuts[0] + [(-6.0, 6.0)] * (cuts[1] - cuts[0])
-        options = {"maxiter": 40, "ftol": 1e-3 / count, "gtol": 0.02 / np.sqrt(count)}
-        bounds += [SHAPES[name][1:] for name in names]
+        start = np.append(np.zeros(means + scales), list(self.shapes.values()))
+        bounds = [(-_MOST_SHIFT, _MOST_SHIFT)] * means
+        bounds += [(-_MOST_LOG_SCALE, _MOST_LOG_SCALE)] * scales
+        bounds += [(shape.low, shape.high) for shape in self.shapes]
+        options = {
+            "maxiter": _ITERATIONS,
+            "ftol": _LEAST_GAIN / count,
+            "gtol": _LEAST_SLOPE / np.sqrt(count),
+        }
         return at(scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x)
+
+    def _terms_and_slopes(self) -> tuple[Array, Array]:
+        """Each value's logp, and a row of its slopes in the mean, the log scale and each shape."""
+        parameters = 2 + len(self.shapes)
+        # Row 0 moves nothing, and each later row moves one parameter.
+        steps = _STEP * np.eye(1 + parameters)[:, 1:, None]
+        shapes = {
+            shape: value + steps[:, place]
+            for place, (shape, value) in enumerate(self.shapes.items(), 2)
+        }
+        terms = self.data.logp(self.mean + steps[:, 0], self.log_scale + steps[:, 1], shapes)
+        terms = np.nan_to_num(terms, nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE) * self.kept
+        return terms[0], (terms[1:] - terms[0]) / _STEP
 
 
 def _joined(known: Array, columns: Array | None) -> Array:

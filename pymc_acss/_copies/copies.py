@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_acss._anchors.anchor import Anchor
 from pymc_acss._anchors.estimate import Estimate
-from pymc_acss._anchors.redraw import RedrawTarget
+from pymc_acss._anchors.fitted import fit_of
 from pymc_acss._arguments import stream
 from pymc_acss._base import Array, Concern
 from pymc_acss._copies import pvalues
@@ -18,8 +18,8 @@ from pymc_acss._copies.options import Options
 from pymc_acss._copies.samplers import Spokes, available_cores, draw_copies, numerics, progress
 from pymc_acss._guards import limits
 from pymc_acss._model.with_data import ModelWithData
-from pymc_acss.stats._fit import Fit, Sample
-from pymc_acss.stats._latent import LatentFit
+from pymc_acss._residuals.batch import Batch
+from pymc_acss._residuals.fit import Fit
 from pymc_acss.stats._statistic import Statistic, Watcher, evaluate
 from pymc_acss.steps._choose import choose_kernel
 from pymc_acss.steps._kernel import Kernel
@@ -124,14 +124,14 @@ class Copies:
         shown = self.progressbar and still_to_make
         with progress(shown, "Testing copies", len(self.x) + 1) as advance:
 
-            def on_batch(sample: Sample) -> None:
+            def on_batch(batch: Batch) -> None:
                 if scored:
-                    numbers.append(sample._numbers)
+                    numbers.append(batch.numbers)
                     with numerics():
-                        scores.append(self.anchor.scores(sample._whole))
+                        scores.append(self.anchor.scores(batch.whole))
                 if watch is not None:
-                    watch(sample)
-                advance(len(sample._numbers))
+                    watch(batch)
+                advance(len(batch.numbers))
 
             raw = evaluate(statistics, self.fit, x, self.x, self.seed, on_batch)
         if not scored:
@@ -148,13 +148,6 @@ def fixed_concerns(statistic: Statistic, ranked: Ranked) -> list[Concern]:
         "nothing of the fit. Choose a statistic that the model's parameters do not fit."
     )
     return [Concern("fixed statistic", text)]
-
-
-def fit_of(anchor: Anchor, seed: int) -> Fit:
-    estimate = anchor.estimate
-    if isinstance(anchor.target, RedrawTarget):
-        return LatentFit(anchor.model_data, anchor.target, seed, estimate.point)
-    return Fit(anchor.model_data, anchor.pilot, estimate._theta, seed, estimate.point)
 
 
 def copies_of(

@@ -1,15 +1,33 @@
 """Columns that were made from the response. As covariates, they would reject any model."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import scipy
 
 from pymc_acss._base import Array
-from pymc_acss._design.frame import Column
+from pymc_acss._linalg import TINY
+from pymc_acss._variables.frame import Column
 
-_MOST_ROWS, _MOST_TURNS = 1000, 6
-_SURE = 18.0  # minus the log of the chance that an unrelated column shows such a pattern
+_A_FUNCTION = "a function of the response"
+_MOST_ROWS = 1000  # are enough to show an exact relation
+_MOST_PARTNERS = 200  # columns that are tried in combination with the response
+_MOST_TURNS = 6  # of a function of the response, such as a square or a sine
+_LAGS = (1, 2, 3)
+_STORED = 1e-6  # the relative precision of a column that went through float32 or a text file
+_EXACT = 1e-12
+
+# Minus the log of the chance that an unrelated column shows the pattern.
+_SURE = 18.0  # for the many patterns that are tried on every column
+_SURE_IF_MISSING = 8.0  # for where a column is missing, which is one pattern
+_SURE_IF_MONOTONE = 4.0  # for the likeliest pattern, which small data must show too
+
+_COST_OF_A_TURN = 1.5  # times the log of the rows: a turn may fall anywhere
+_ROWS_A_LEVEL = 4  # with more, values that are constant within levels are no accident
+_SPARE_ROWS = 5  # an identity needs this many more rows than columns
+_IDENTITY_ERROR = 1e-5  # what an exact linear identity leaves, of a response of length 1
+_IDENTITY_PART = 1e-3  # the least weight of a column that takes part in it
+_FEW_STEPS = 0.1  # the share of steps against the rest that the sieve lets through
 
 
 def _arrangements(values: Array) -> float:
@@ -19,107 +37,155 @@ def _arrangements(values: Array) -> float:
 
 
 def is_function(values: Array, of: Array, turns: int = 0, sure: float = _SURE) -> bool:
-    """Whether the values follow from the others, with few turns, and surely not by chance."""
+    """Whether the values follow from the others, and surely not by chance.
+
+    The function may change direction `turns` times. If it may turn at all, and `of` has few
+    levels, it may be any function of them. `sure` is minus the log of the chance that is allowed.
+    """
     known = ~np.isnan(of) & ~np.isnan(values)
-    if known.sum() < 3:
+    if known.sum() <= 2:
         return False
     order = np.argsort(of[known], kind="stable")
-    of, values = of[known][order], values[known][order]
+    of = of[known][order]
+    values = values[known][order]
     steps = np.diff(values)
-    moves = np.abs(steps) > 1e-6 * np.minimum(np.abs(values[1:]), np.ptp(values))
-    tied = (of[1:] == of[:-1]) | (np.abs(np.diff(of)) < 1e-12 * np.abs(of[1:]))
+    moves = np.abs(steps) > _STORED * np.minimum(np.abs(values[1:]), np.ptp(values))
+    tied = (of[1:] == of[:-1]) | (np.abs(np.diff(of)) < _EXACT * np.abs(of[1:]))
     if not moves.any() or (moves & tied).any():
         return False
-    made = np.count_nonzero(np.diff(np.sign(steps[moves])))
-    # With few levels, any values that are constant within them are a function.
-    few = 4 * (np.count_nonzero(~tied) + 1) < len(of) and turns > 0
-    chance = min(_arrangements(values), _arrangements(of)) - 1.5 * made * np.log(len(of)) * (
-        not few
-    )
-    return bool((few or made <= turns) and chance > sure)
+    surprise = min(_arrangements(values), _arrangements(of))
+    has_few_levels = _ROWS_A_LEVEL * (np.count_nonzero(~tied) + 1) < len(of)
+    if turns and has_few_levels:
+        return surprise > sure
+    turned = np.count_nonzero(np.diff(np.sign(steps[moves])))
+    return bool(turned <= turns and surprise - _COST_OF_A_TURN * turned * np.log(len(of)) > sure)
 
 
 def _is_group_mean(values: Array, y: Array) -> bool:
+    """Whether each value is the mean or the sum of the response over the rows that share it."""
     levels, codes = np.unique(values, return_inverse=True)
     known = ~np.isnan(y)
-    sums, counts = (np.bincount(codes[known], w, len(levels)) for w in (y[known], None))
-    return any(np.allclose(levels, made, 1e-6, 0) for made in (sums, sums / counts))
+    sums = np.bincount(codes[known], y[known], len(levels))
+    counts = np.bincount(codes[known], minlength=len(levels))
+    return any(np.allclose(levels, made, _STORED, 0) for made in (sums, sums / counts))
 
 
-def _combined(y: Array, other: Array) -> Iterator[Array]:
-    yield from (y - other, y + other, y * other, y / other, (y + 1) / other, (y + 0.5) / other)
-    yield from (y / other**2, y / np.sqrt(other), y / (y + other))
+def _is_from_other_rows(values: Array, y: Array) -> bool:
+    """Whether it is a lag, a lead, a running sum or a difference of the response."""
+    return (
+        any(is_function(values[lag:], y[:-lag]) for lag in _LAGS)
+        or is_function(values[:-1], y[1:])
+        or is_function(np.diff(values), y[1:])
+        or is_function(values[1:], np.diff(y))
+    )
+
+
+def _is_from_response_alone(values: Array, y: Array) -> bool:
+    return (
+        is_function(values, y, sure=_SURE_IF_MONOTONE)
+        or is_function(values, y, _MOST_TURNS)
+        or _is_group_mean(values, y)
+        or _is_from_other_rows(values, y)
+        or is_function(np.isnan(values) * 1.0, y, sure=_SURE_IF_MISSING)
+    )
+
+
+def _is_bound(values: Array, bound: Array) -> bool:
+    finite = np.isfinite(bound)
+    return bool(
+        finite.any() and np.ptp(bound[finite]) and np.allclose(values[finite], bound[finite])
+    )
+
+
+def _part_of_outcome(values: Array, y: Array, bounds: list[Array]) -> str | None:
+    """Which part of the record of the outcome a column is, if any."""
+    if np.allclose(values, y, _STORED, 0, equal_nan=True):
+        return "the response"
+    flags = [np.where(np.isnan(y), np.nan, y == bound) for bound in bounds]
+    if any(is_function(values, flag, sure=0) for flag in flags):
+        return "the event flag"
+    if any(_is_bound(values, bound) for bound in bounds):
+        return "a censoring bound"
+    return None
+
+
+def _combinations(y: Array, other: Array) -> Iterator[Array]:
+    """What people compute from a response and one more column: gains, rates, shares, indices."""
+    yield from (y - other, y + other, y * other)
+    yield from (y / other, (y + 1) / other, (y + 0.5) / other, y / (y + other))
+    yield from (y / other**2, y / np.sqrt(other))
+
+
+def _made_with(columns: list[Column], y: Array, partners: list[Array]) -> Iterator[Column]:
+    """The columns that follow from the response together with one of the partners."""
+    table = np.column_stack([np.zeros((len(y), 0)), *(column.filled for column in columns)])
+    for partner in partners[:_MOST_PARTNERS]:
+        for made in _combinations(y, partner):
+            # A quick sieve first: in the order of a function's argument, few steps go one way.
+            order = np.argsort(made)[: np.count_nonzero(~np.isnan(made))]
+            steps = np.diff(table[order], axis=0)
+            against = np.minimum((steps > 0).sum(axis=0), (steps < 0).sum(axis=0))
+            undefined = np.isnan(made) & ~np.isnan(y)
+            for place in np.flatnonzero(against < _FEW_STEPS * len(y)):
+                values = columns[place].values.astype(float)
+                if np.nan_to_num(values[undefined]).any():
+                    continue  # it has values where the combination has none
+                if is_function(values, made) and not is_function(values, partner, _MOST_TURNS, 0):
+                    yield columns[place]
+
+
+def _in_a_linear_identity(y: Array, table: Array) -> Array:
+    """Which columns take part, if y is exactly a linear function of them."""
+    known = np.isfinite(y) & np.isfinite(table).all(axis=1)
+    none = np.zeros(table.shape[1], dtype=bool)
+    if known.sum() <= table.shape[1] + _SPARE_ROWS or not np.ptp(y[known]):
+        return none
+    centred = table[known] - table[known].mean(axis=0)
+    unit = centred / np.maximum(np.linalg.norm(centred, axis=0), TINY)
+    wanted = y[known] - y[known].mean()
+    wanted /= np.linalg.norm(wanted)
+    weights = np.linalg.lstsq(unit, wanted)[0]
+    is_exact = np.linalg.norm(wanted - unit @ weights) < _IDENTITY_ERROR
+    return np.abs(weights) > _IDENTITY_PART if is_exact else none
 
 
 def _in_an_identity(y: Array, table: Array) -> Array:
-    """Which columns take part, if y is exactly a linear function of them."""
-    known = np.isfinite(y) & np.isfinite(table).all(axis=1)
-    if known.sum() > table.shape[1] + 5 and np.ptp(y[known]):
-        centred, wanted = table[known] - table[known].mean(axis=0), y[known] - y[known].mean()
-        unit = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
-        weights = np.linalg.lstsq(unit, wanted := wanted / np.linalg.norm(wanted))[0]
-        if np.linalg.norm(wanted - unit @ weights) < 1e-5:
-            return np.abs(weights) > 1e-3
-    return np.zeros(table.shape[1], dtype=bool)
+    """The same for a sum or a product."""
+    positive = (table >= 0).all(axis=0)
+    parts = _in_a_linear_identity(y, table)
+    parts[positive] |= _in_a_linear_identity(np.log(y), np.log(table[:, positive]))
+    return parts
 
 
 def derived_columns(
-    columns: list[Column], y: Array, bounds: list[Array], known: list[Array]
+    columns: list[Column], y: Array, bounds: list[Array], known: list[Array], used: Collection[str]
 ) -> dict[str, str]:
-    """The reason for each that owes its values to `y`. `known` are the model's own columns."""
-    found, rows = {}, np.sort(np.random.default_rng(0).permutation(len(y))[:_MOST_ROWS])
-    flags = [np.where(np.isnan(y), np.nan, y == bound) for bound in bounds]
+    """The reason for each column that owes its values to the response.
+
+    Parameters
+    ----------
+    y, bounds
+        The response, with NaN where it is missing, and the values at which it is cut off.
+    known
+        The model's own fixed columns, such as an exposure.
+    used
+        The names of the model's covariates. They may take part in an identity with the response,
+        and are still no function of it.
+    """
+    found = {}
     for column in columns:
         values = column.values.astype(float)
-        if np.allclose(values, y, 1e-6, 0, equal_nan=True):
-            found[column.name] = "the response"
-        elif any(is_function(values, flag, sure=0) for flag in flags):
-            found[column.name] = "the event flag"
-        elif any(
-            np.ptp(b[ok]) and np.allclose(values[ok], b[ok])
-            for b in bounds
-            if (ok := np.isfinite(b)).any()
-        ):
-            found[column.name] = "a censoring bound"
-        elif (
-            is_function(values, y, sure=4)
-            or is_function(values, y, _MOST_TURNS)
-            or _is_group_mean(values, y)
-            or any(is_function(values[lag:], y[:-lag]) for lag in (1, 2, 3))
-            or is_function(values[:-1], y[1:])
-            or is_function(np.diff(values), y[1:])
-            or is_function(values[1:], np.diff(y))
-            or is_function(np.isnan(values) * 1.0, y, sure=8)
-        ):
-            found[column.name] = "a function of the response"
-    rest = [c for c in columns if c.name not in found]
-    numeric = [c for c in rest if c.levels is None]
-    others = [c.values[rows] for c in numeric] + [values[rows] * 1.0 for values in known]
-    table = np.column_stack([np.zeros((len(rows), 0)), *(c.filled[rows] for c in rest)])
-    for other in others[:200]:
-        for made in _combined(y[rows], other):
-            # A quick sieve first: in the order of a function's argument, few steps go each way.
-            steps = np.diff(table[np.argsort(made)[: np.count_nonzero(~np.isnan(made))]], axis=0)
-            few = np.minimum((steps > 0).sum(axis=0), (steps < 0).sum(axis=0)) < 0.1 * len(rows)
-            for column in (rest[i] for i in np.flatnonzero(few)):
-                values = column.values[rows].astype(float)
-                covered = not (
-                    np.isnan(made) & ~np.isnan(y[rows]) & (values != 0) & ~np.isnan(values)
-                ).any()
-                if (
-                    covered
-                    and is_function(values, made)
-                    and not is_function(values, other, _MOST_TURNS, 0)
-                ):
-                    found[column.name] = "a function of the response"
+        part = _part_of_outcome(values, y, bounds)
+        if part is not None:
+            found[column.name] = part
+        elif _is_from_response_alone(values, y):
+            found[column.name] = _A_FUNCTION
+    rows = np.sort(np.random.default_rng(0).permutation(len(y))[:_MOST_ROWS])
+    rest = [Column(c.name, c.values[rows], c.levels) for c in columns if c.name not in found]
+    numeric = [column for column in rest if column.levels is None]
+    partners = [column.values for column in numeric] + [values[rows] * 1.0 for values in known]
+    found |= {column.name: _A_FUNCTION for column in _made_with(rest, y[rows], partners)}
     if numeric:
-        table = np.column_stack(others)
-        positive = (table >= 0).all(axis=0)
-        parts = _in_an_identity(y[rows], table)
-        parts[positive] |= _in_an_identity(np.log(y[rows]), np.log(table[:, positive]))
-        found |= {
-            c.name: "a function of the response"
-            for c, part in zip(numeric, parts, strict=False)
-            if part
-        }
-    return found
+        takes_part = _in_an_identity(y[rows], np.column_stack(partners))[: len(numeric)]
+        found |= {numeric[place].name: _A_FUNCTION for place in np.flatnonzero(takes_part)}
+    return {name: why for name, why in found.items() if why != _A_FUNCTION or name not in used}

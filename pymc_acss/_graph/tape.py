@@ -21,8 +21,6 @@ from pymc_acss._graph.draws import Draws
 from pymc_acss._graph.recording import NO_INPUTS, Call, Recorder
 from pymc_acss._graph.zeros import skipping_zeros, zero_wins
 
-__all__ = ["Call", "Tape", "evaluate"]
-
 # Calls in order, each with the slots that nothing reads after it.
 Plan = list[tuple[Call, list[int]]]
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_acss._base import SURVIVAL_RECIPE, Array, Rng, UnsupportedModelError
 from pymc_acss._graph.analysis import INEQUALITIES
+from pymc_acss._likelihood.atoms import OnAGridError
 from pymc_acss._likelihood.derivatives import batches_of
 from pymc_acss._likelihood.likelihood import Likelihood
 from pymc_acss._likelihood.pilot import Pilot
@@ -92,7 +93,7 @@ def _fails_at_draw(pilot: Pilot) -> bool:
         return True
     x = x[has_density]
     if pilot.has_short_rows:
-        with suppress(UnsupportedModelError):  # values on a grid have no local moves
+        with suppress(OnAGridError):
             x, gains = _wander(pilot, x, np.random.default_rng(1))
             if _moves_change_law(likelihood, x, gains):
                 return True

@@ -9,15 +9,12 @@ from pymc.distributions.distribution import PartialObservedRV
 
 from pymc_acss._adapters.adapter import Draws
 from pymc_acss._base import Array, Concern, Tensor, quoted
-from pymc_acss._guards.sampling import sampling_concerns
 from pymc_acss._likelihood.joint import JointDensity
 from pymc_acss._variables.data import NUMERIC_KINDS
 from pymc_acss._variables.imputed import imputed_part
 from pymc_acss._variables.posterior import Posterior
 from pymc_acss._variables.sources import Source
 from pymc_acss._variables.tensors import arguments_of, is_float, shared_data
-
-__all__ = ["density_concerns", "observed_values", "refuse_other_data", "sampling_concerns"]
 
 _REMEDY = "Sample this model on these data, and pass that posterior."
 # A prior that the tape cannot read says nothing against the posterior.

@@ -8,12 +8,13 @@ import numpy as np
 from pymc_acss._anchors.anchor import Anchor
 from pymc_acss._anchors.diagnose import no_ssosp_failure
 from pymc_acss._anchors.estimate import Estimate
+from pymc_acss._anchors.fitted import fit_of
 from pymc_acss._anchors.penalties import PenaltyOption, loss_for
 from pymc_acss._anchors.perturb import maximum_likelihood
 from pymc_acss._anchors.ridge import weakly_penalised
 from pymc_acss._arguments import stream
 from pymc_acss._base import Array, Concern, Seed
-from pymc_acss._copies.copies import Copies, fit_of
+from pymc_acss._copies.copies import Copies
 from pymc_acss._copies.diagnostics import Diagnostics
 from pymc_acss._copies.options import Options, explains_unknown_options, options_in
 from pymc_acss._copies.samplers import numerics

@@ -16,8 +16,8 @@ from pymc_acss._inference.same_data import entries_in, read_on_same_data
 from pymc_acss._model.with_data import ModelWithData
 from pymc_acss._report.assemble import result_of
 from pymc_acss._report.result import AcssResult
-from pymc_acss.stats._fit import Sample
-from pymc_acss.stats._statistic import Statistic
+from pymc_acss._residuals.batch import Batch
+from pymc_acss.stats._statistic import Statistic, of_batches
 from pymc_acss.steps._pymc import StepOption
 
 # Fits that end on the same boundary differ by less than this in log-likelihood, and must tie.
@@ -100,14 +100,14 @@ def _likelihood_ratio(
         own_loss = loss_for(tested.null_model, penalty)
         rival_loss = loss_for(rival.null_model, "auto")
 
-    def evaluate(sample: Sample) -> Array:
-        x = sample._x
+    def evaluate(batch: Batch) -> Array:
+        x = batch.x
         with numerics():
             gain = _highest_logp(rival_loss, x[:, entries]) - _highest_logp(own_loss, x)
         ratio = np.where(np.abs(gain) < _SAME_FIT, 0.0, 2 * gain)
         return np.where(np.isnan(gain), -np.inf, ratio)
 
-    return Statistic(evaluate, "2 log likelihood ratio")
+    return of_batches(evaluate, "2 log likelihood ratio")
 
 
 def _highest_logp(objective: PenalisedLoss, x: Array) -> Array:

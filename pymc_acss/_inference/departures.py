@@ -7,8 +7,9 @@ from pymc_acss._anchors.newton import minimise
 from pymc_acss._base import Array
 from pymc_acss._copies.samplers import numerics
 from pymc_acss._linalg import unit_diagonal
-from pymc_acss.stats._fit import Fit, Sample
-from pymc_acss.stats._statistic import Statistic
+from pymc_acss._residuals.batch import Batch
+from pymc_acss._residuals.fit import Fit
+from pymc_acss.stats._statistic import Statistic, of_batches
 
 # Directions with less than this share of the greatest information are unidentified, and dropped.
 _NEGLIGIBLE = 1e-10
@@ -29,20 +30,18 @@ def departure(objective: PenalisedLoss, indices: list[int], signed: bool) -> Sta
 
 def _information(fit: Fit) -> Array:
     """Fisher's information at the fit, from simulated data. Every batch must get the same."""
-    if "information" not in fit.memo:
-        pool = fit.pilot.simulate(fit.theta, fit.pilot.pool_size, np.random.default_rng(0))
-        fit.memo["information"] = fit.likelihood.score_gram(fit.theta, pool)
-    return fit.memo["information"]
+    pool = fit.pilot.simulate(fit.theta, fit.pilot.pool_size, np.random.default_rng(0))
+    return fit.likelihood.score_gram(fit.theta, pool)
 
 
 def _efficient_score(indices: list[int], signed: bool) -> Statistic:
     """The score of the fixed entries, less what the score of the rest explains of it."""
 
-    def evaluate(sample: Sample) -> Array:
-        fit = sample._fit
+    def evaluate(batch: Batch) -> Array:
+        fit = batch.fit
         with numerics():
-            unit, scale = unit_diagonal(_information(fit))
-            scores = fit.likelihood.score(fit.theta, sample._x) / scale
+            unit, scale = unit_diagonal(fit.once(_information, lambda: _information(fit)))
+            scores = fit.likelihood.score(fit.theta, batch.x) / scale
         rest = np.delete(np.arange(len(scale)), indices)
         slopes = np.linalg.pinv(unit[np.ix_(rest, rest)], _NEGLIGIBLE) @ unit[np.ix_(rest, indices)]
         efficient = np.nan_to_num(scores[:, indices] - scores[:, rest] @ slopes)
@@ -51,7 +50,7 @@ def _efficient_score(indices: list[int], signed: bool) -> Statistic:
         variance = unit[np.ix_(indices, indices)] - unit[np.ix_(indices, rest)] @ slopes
         return (efficient @ np.linalg.pinv(variance, _NEGLIGIBLE) * efficient).sum(axis=1)
 
-    return Statistic(evaluate, "score")
+    return of_batches(evaluate, "score")
 
 
 def _descend(objective: PenalisedLoss, whole: Array, x: Array) -> Array:
@@ -64,9 +63,9 @@ def _descend(objective: PenalisedLoss, whole: Array, x: Array) -> Array:
 def _likelihood_ratio(objective: PenalisedLoss, indices: list[int], signed: bool) -> Statistic:
     """Twice the fall in the loss when the fixed entries are freed, or its signed root."""
 
-    def evaluate(sample: Sample) -> Array:
-        theta = sample._fit.theta
-        x = sample._x
+    def evaluate(batch: Batch) -> Array:
+        theta = batch.fit.theta
+        x = batch.x
         with numerics():
             under_null = objective.fixing({index: theta[index] for index in indices})
             held = _descend(under_null, np.tile(theta, (len(x), 1)), x)
@@ -79,4 +78,4 @@ def _likelihood_ratio(objective: PenalisedLoss, indices: list[int], signed: bool
             return np.sign(freed - held)[:, indices[0]] * np.sqrt(deviance)
         return deviance
 
-    return Statistic(evaluate, "likelihood ratio")
+    return of_batches(evaluate, "likelihood ratio")

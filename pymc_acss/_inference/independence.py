@@ -10,19 +10,20 @@ import scipy
 
 from pymc_acss._adapters import adapt
 from pymc_acss._anchors.anchor import Anchor
+from pymc_acss._anchors.fitted import fit_of
 from pymc_acss._anchors.penalties import PenaltyOption
 from pymc_acss._base import Array, Seed, warn
-from pymc_acss._copies.copies import copies_of, fit_of
+from pymc_acss._copies.copies import copies_of
 from pymc_acss._copies.options import explains_unknown_options, options_in
 from pymc_acss._copies.routes import anchor_for
-from pymc_acss._linalg import orthonormal
+from pymc_acss._design.reading import designs_of
+from pymc_acss._linalg import orthonormal, without
 from pymc_acss._report.assemble import result_of
 from pymc_acss._report.result import AcssResult
+from pymc_acss._residuals.batch import Batch
+from pymc_acss._residuals.fit import Fit
 from pymc_acss._variables.data import as_floats, position, refuse_values
-from pymc_acss.stats._catalogue import is_binary
-from pymc_acss.stats._fit import Fit, Sample
-from pymc_acss.stats._pattern import observed_rows
-from pymc_acss.stats._statistic import Statistic, from_function, name_of
+from pymc_acss.stats._statistic import Statistic, from_function, name_of, of_batches
 from pymc_acss.steps._pymc import StepOption
 
 # Half-periods over the ranks of Y: a trend, a U, and two wavier shapes. More would dilute these.
@@ -106,13 +107,14 @@ def conditional_independence(
 
     rows = _row_count(anchor)
     _warn_of_another_order(y, model, data)
-    held = observed_rows("y", _as_array(y), fit_of(anchor, 0), rows)
+    fit = fit_of(anchor, options.seed)
+    held = designs_of(fit).whole.observed_rows("y", _as_array(y), rows)
     if T is None:
         statistic = _dependence(held)
     else:
         statistic = from_function(lambda x: T(x, held.copy()), vectorized, name_of(T))
 
-    drawn = copies_of(anchor, options, [statistic])
+    drawn = copies_of(anchor, options, [statistic], fit)
     return result_of(drawn, statistic, drawn.ranked([statistic]), alternative)
 
 
@@ -157,34 +159,31 @@ def _dependence(y: Array) -> Statistic:
     if missing.any():
         raise ValueError(f"y is missing at {position(np.argwhere(missing)[0])}. Drop that row.")
 
-    def evaluate(sample: Sample) -> Array:
-        features = _features(y, sample._fit)
-        total = np.zeros(len(sample._x))
-        for term in _terms_of_x(sample):
-            for variable in sample._fit.likelihood.variables:
+    def evaluate(batch: Batch) -> Array:
+        features = _features(y, batch.fit)
+        total = np.zeros(len(batch.x))
+        for term in _terms_of_x(batch):
+            for variable in batch.fit.likelihood.variables:
                 by_row = term[:, variable.span].reshape(len(term), len(y), -1)
                 total += np.square(by_row.mT @ features).sum(axis=(1, 2))
         return total / len(y)
 
-    return Statistic(evaluate, "dependence")
+    return of_batches(evaluate, "dependence")
 
 
-def _terms_of_x(sample: Sample) -> list[Array]:
+def _terms_of_x(batch: Batch) -> list[Array]:
     """What Y may depend on, each of shape (data sets, values)."""
-    if is_binary(sample._fit.pilot):  # the size of a residual then says no more than its value
-        return [sample._x - sample.fitted]
-    sizes = np.abs(sample._scores)
-    return [sample._scores, (sizes - sizes.mean(axis=1, keepdims=True)) / _SD_OF_SIZE]
+    if designs_of(batch.fit).whole.is_binary:  # a residual's size says no more than its value
+        return [batch.x - batch.fitted]
+    sizes = np.abs(batch.scores)
+    return [batch.scores, (sizes - sizes.mean(axis=1, keepdims=True)) / _SD_OF_SIZE]
 
 
 def _features(y: Array, fit: Fit) -> Array:
     """Functions of Y, less what the model's own covariates explain, of shape (rows, features)."""
-    covariates = fit.covariates if len(fit.covariates) == len(y) else np.zeros((len(y), 0))
+    matrix = designs_of(fit).whole.matrix
+    covariates = matrix if len(matrix) == len(y) else np.zeros((len(y), 0))
     known = orthonormal(np.column_stack([np.ones(len(y)), covariates / covariates.std(axis=0)]))
-
-    def unexplained(values: Array) -> Array:
-        return values - known @ (known.T @ values)
-
     features = []
     for column in y.reshape(len(y), -1).T:
         if any(isinstance(value, str) for value in column):
@@ -194,8 +193,8 @@ def _features(y: Array, fit: Fit) -> Array:
         refuse_values("y", values, np.isinf(values), "which is not finite. Drop that row.")
         features.append(_waves(values))
         if covariates.size and len(np.unique(values)) > _FEW_VALUES:
-            features.append(_waves(unexplained(values)))
-    return unexplained(np.hstack(features))
+            features.append(_waves(without(known, values)))
+    return without(known, np.hstack(features))
 
 
 def _waves(values: Array) -> Array:

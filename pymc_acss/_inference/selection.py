@@ -7,15 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_acss._adapters import adapt
+from pymc_acss._anchors.fitted import fit_of
 from pymc_acss._anchors.penalties import PenaltyOption
 from pymc_acss._arguments import check_between
 from pymc_acss._base import Seed, warn
+from pymc_acss._copies.copies import copies_of
 from pymc_acss._copies.options import explains_unknown_options, options_in
 from pymc_acss._copies.routes import estimate_anchor
-from pymc_acss._inference.check import check_anchor, excluded_names, named_statistics
+from pymc_acss._copies.samplers import numerics
+from pymc_acss._inference.check import explained
+from pymc_acss._inference.ranking import rank
 from pymc_acss._inference.same_data import read_on_same_data
 from pymc_acss._report.check import CheckResult
 from pymc_acss._report.tabled import Tabled
+from pymc_acss.stats._battery import Choice
 from pymc_acss.steps._pymc import StepOption
 
 
@@ -131,13 +137,18 @@ def select(
         raise TypeError("models must be a list or a mapping that holds at least one model.")
     options.require_level(alpha, "alpha")
     named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
-    chosen = named_statistics(statistics, vectorized)
-    excluded = excluded_names(exclude, chosen)
+    choice = Choice.read(statistics, exclude, vectorized)
 
+    adapters = [adapt(model) for model in named.values()]
+    each_read = read_on_same_data(adapters, data)
+    anchors = [estimate_anchor(read, options.falling_back()) for read in each_read]
+    fits = [fit_of(anchor, options.seed) for anchor in anchors]
+    with numerics():
+        batteries = choice.batteries(fits)
     checks = {}
-    for key, model_data in zip(named, read_on_same_data(named.values(), data), strict=True):
-        anchor = estimate_anchor(model_data, options.falling_back())
-        checks[key] = check_anchor(anchor, chosen, excluded, options)
+    for place, key in enumerate(named):
+        drawn = copies_of(anchors[place], options, choice.given, fits[place], keep=False)
+        checks[key] = explained(rank(drawn, batteries[place], alternative), adapters[place])
     for key, check in checks.items():
         for text in check.warnings:
             warn(f"Model {key!r}: {text}")

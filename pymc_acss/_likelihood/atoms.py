@@ -12,6 +12,10 @@ from pymc_acss._likelihood.likelihood import Likelihood
 _MOST_ATOMS = 8  # for one entry; censoring makes two and a hurdle one, so more mean a grid
 
 
+class OnAGridError(UnsupportedModelError):
+    """Continuous values lie on a grid, so no local move can change them."""
+
+
 def atoms(likelihood: Likelihood, theta: Array, pool: Array) -> tuple[list[Array], bool]:
     """The distinct atoms at θ, and whether the draws in `pool` show any by a tie."""
     found: list[Array] = []
@@ -44,7 +48,7 @@ def _tied_in_draws(likelihood: Likelihood, index: int, pool: Array) -> list[Arra
     found: list[Array] = []
     while not np.isnan(ties).all():
         if len(found) == _MOST_ATOMS:
-            raise UnsupportedModelError(
+            raise OnAGridError(
                 f"{variable.name!r} takes values on a grid that is not the whole numbers. "
                 "Rescale the data to counts, and use a discrete likelihood."
             )

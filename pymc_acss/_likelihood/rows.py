@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_acss._base import Array, Rng
 from pymc_acss._likelihood.likelihood import Likelihood
 from pymc_acss._variables.observed import Observed
+from pymc_acss._variables.structure import halves
 
 _BATCH_ROWS = 2**21  # in all the mixed data sets of one call; it bounds the memory
 # Two small data sets can agree by chance and hide a dependence, so they get more trials.
@@ -88,7 +89,7 @@ def confirmed(likelihood: Likelihood, rows: Rows, theta: Array, pool: Array, rng
     """`rows`, if replacing some leaves the log density of the rest as it was; or else one row."""
     if rows.count == 1:
         return rows
-    subsets = _parting_subsets(rows.count)
+    subsets = halves(rows.count).reshape(-1, rows.count)
     batches = np.array_split(subsets, min(len(subsets), 1 + subsets.size // _BATCH_ROWS))
     trials = int(np.clip(_TRIAL_VALUES // likelihood.size, 1, _MOST_TRIALS))
     for _ in range(trials):
@@ -101,11 +102,3 @@ def confirmed(likelihood: Likelihood, rows: Rows, theta: Array, pool: Array, rng
             if not (replaced | unchanged).all():
                 return one_row(likelihood)
     return rows
-
-
-def _parting_subsets(count: int) -> Array:
-    """Masks of shape (subsets, count). For any two rows, one holds the first and not the second."""
-    # Any two rows differ in some bit of their number.
-    places = np.arange(int(count - 1).bit_length())
-    bits = (np.arange(count) >> places[:, None]) & 1
-    return np.vstack([bits, 1 - bits]).astype(bool)

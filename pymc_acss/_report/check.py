@@ -1,7 +1,7 @@
 """The result of a battery of statistics on one set of copies."""
 
 import os
-from dataclasses import asdict, astuple, dataclass, field, fields
+from dataclasses import asdict, astuple, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,64 +11,50 @@ import xarray as xr
 from pymc_acss._anchors.anchor import Conflict
 from pymc_acss._anchors.estimate import Estimate
 from pymc_acss._arguments import check_choice
-from pymc_acss._base import Array, quoted
-from pymc_acss._causes.words import Finding
+from pymc_acss._base import quoted
+from pymc_acss._causes.evidence import LEVEL
+from pymc_acss._causes.families import CAUSES
+from pymc_acss._causes.finding import Finding
 from pymc_acss._copies.diagnostics import Diagnostics, why_untested
+from pymc_acss._panels.view import View
 from pymc_acss._report.labels import Groups
 from pymc_acss._report.stored import restored, save
 from pymc_acss._report.tabled import Tabled
-from pymc_acss._report.views import View, qq_view
-from pymc_acss.stats._statistic import Statistic
+from pymc_acss.stats._catalogue import KINDS
 
-_OMNIBUS = ("ks", "cramer_von_mises", "anderson_darling")
-
-
-_KINDS = ("qq", "fitted", "covariate", "rootogram", "calibration", "effects", "statistics")
+_STATISTICS_PANEL = "statistics"
+_PANELS = ("qq", "fitted", "covariate", "rootogram", "calibration", "effects", _STATISTICS_PANEL)
 _MOST_PANELS = 6
-LEVEL = 0.05  # at which a check has findings
-_LOOKS_FOR = {
-    "the wrong spread": ("overdispersion", "underdispersion"),
-    "excess zeros": ("excess_zeros",),
-    "the wrong shape": (*_OMNIBUS, "skewness", "heavy_tails", "light_tails"),
-    "outliers": ("outliers",),
-    "curves": ("trend", "curvature", "calibration"),
-    "interactions": ("interaction",),
-    "unequal variance": ("spread", "column_spread", "omitted_spread", "group_variances"),
-    "omitted columns": ("omitted", "groups"),
-    "dependence": ("autocorrelation", "correlated_columns", "morans_i"),
-}
-
-
-def looks_for(statistic: Statistic) -> str:
-    if statistic._family == "effects":
-        return f"faults in {statistic._variable}"
-    return next((k for k, kinds in _LOOKS_FOR.items() if statistic._kind in kinds), statistic.name)
-
-
-class Residuals:
-    """What the plots had in results that were pickled before they had views."""
-
-    quantiles: Array
-    levels: Array
+_FORMAT_VERSION = 2
+_ARRAYS_OF_A_VIEW = ("curves", "dots")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CheckResult(Tabled):
     """The result of `check`.
 
-    Attributes:
-        pvalue: One p-value for all the statistics together.
-        table: A row for each statistic, by name: its value `statistic`, `effect`, `pvalue`,
-            `adjusted_pvalue`, and whether conditioning has `fixed` it, which leaves it no p-value.
-            With `adjust`, `adjusted_statistic` is the value less what the score explains. With
-            latent or several observed variables, `variable` says which one a row is about, and
-            `where` names the group that stands out.
-        null_distributions: A column for each statistic, and a row for each copy.
-        estimate: The estimate that the copies are conditioned on.
-        diagnostics: The kernel, and how far the copies moved.
-        null: The null hypothesis, in words.
-        warnings: The text of each warning that the check raised.
-        adjusted_null_distributions: With `adjust`, the values that are ranked; else None.
+    Attributes
+    ----------
+    pvalue : float
+        One p-value for all the statistics together.
+    table : DataFrame
+        A row for each statistic, by name: its value `statistic`, `effect`, `pvalue`,
+        `adjusted_pvalue`, and whether conditioning has `fixed` it, which leaves it no p-value.
+        With `adjust`, `adjusted_statistic` is the value less what the score explains. With latent
+        or several observed variables, `variable` says which one a row is about, and `where` names
+        the group that stands out.
+    null_distributions : DataFrame
+        A column for each statistic, and a row for each copy.
+    estimate : Estimate
+        The estimate that the copies are conditioned on.
+    diagnostics : Diagnostics
+        The kernel, and how far the copies moved.
+    null : str
+        The null hypothesis, in words.
+    warnings : tuple of str
+        The text of each warning that the check raised.
+    adjusted_null_distributions : DataFrame or None
+        With `adjust`, the values that are ranked.
     """
 
     pvalue: float
@@ -78,7 +64,6 @@ class CheckResult(Tabled):
     diagnostics: Diagnostics
     null: str
     warnings: tuple[str, ...]
-    _residuals: Residuals | None = field(default=None, repr=False)
     adjusted_null_distributions: pd.DataFrame | None = None
     _method: str = "aCSS"
     _conflict: Conflict | None = None
@@ -118,7 +103,7 @@ class CheckResult(Tabled):
         """The statistics that were tested, by p-value. In a tie, those that name a cause lead."""
         table = self.table[~self.table["fixed"]]
         table = table.drop(columns=["fixed", "adjusted_statistic"], errors="ignore")
-        omnibus = table.index.isin(_OMNIBUS)
+        omnibus = table.index.isin([kind.name for kind in KINDS if kind.is_omnibus])
         keys = [-table["effect"].abs(), table["adjusted_pvalue"], omnibus, table["pvalue"]]
         return table.iloc[np.lexsort(keys)]
 
@@ -152,7 +137,7 @@ class CheckResult(Tabled):
         if self.pvalue > LEVEL:
             few = (len(self.null_distributions) + 1) * LEVEL < 1
             return "There are too few copies to reject any model." if few else "No misfit found."
-        if causes and causes <= {"row order", "rounding"}:
+        if causes and causes <= {cause.name for cause in CAUSES if cause.is_of_recording}:
             return "Rejected, for the way the data were recorded."
         doubt = self._conflict is not None and self._conflict.explains
         return "Rejected." if doubt else "The model does not fit."
@@ -167,7 +152,8 @@ class CheckResult(Tabled):
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
         copies = self.diagnostics._describe(len(self.null_distributions))
         notes = [f"Null: {self.null}", f"Copies: {copies}"]
-        if fixed := list(self.table.index[self.table["fixed"]]):
+        fixed = list(self.table.index[self.table["fixed"]])
+        if fixed:
             notes.insert(0, f"Fixed by conditioning, and so not tested: {', '.join(fixed)}")
         if self._left_out:
             notes.append(
@@ -181,27 +167,21 @@ class CheckResult(Tabled):
     def plot(self, kind: str | None = None) -> Any:
         """Draw up to six panels that show the findings, and return the matplotlib figure.
 
-        Args:
-            kind: For one kind of panel alone: "qq", "fitted", "covariate", "rootogram",
-                "calibration" or "effects". "statistics" shows each statistic against its null.
+        Parameters
+        ----------
+        kind : str, optional
+            For one kind of panel alone: "qq", "fitted", "covariate", "rootogram", "calibration" or
+            "effects". "statistics" shows each statistic against its null.
         """
         from pymc_acss._report import plots
 
-        views = self._views
-        if self._residuals is not None:
-            old = self._residuals
-            views = (qq_view("qq", "QQ plot", "quantile residual", old.quantiles, old.levels),)
         if kind is not None:
-            check_choice("kind", kind, _KINDS)
-            if kind not in (held := [*dict.fromkeys(view.kind for view in views), "statistics"]):
-                raise ValueError(
-                    f"kind={kind!r} does not suit these data. Use one of {quoted(held)}."
-                )
-        if kind == "statistics":
+            self._check_panel(kind)
+        if kind == _STATISTICS_PANEL:
             figure, axes = plots.panels(len(self.table))
             self._plot_statistics(axes)
         else:
-            views = tuple(view for view in views if kind in (None, view.kind))[:_MOST_PANELS]
+            views = [view for view in self._views if kind in (None, view.kind)][:_MOST_PANELS]
             figure, axes = plots.panels(len(views))
             for view, ax in zip(views, axes, strict=True):
                 plots.plot_view(view, ax)
@@ -209,6 +189,12 @@ class CheckResult(Tabled):
         title = self._headline + (f"\nFindings: {', '.join(causes)}" if causes else "")
         figure.suptitle(title, wrap=True, parse_math=False, fontsize="medium")
         return figure
+
+    def _check_panel(self, kind: str) -> None:
+        check_choice("kind", kind, _PANELS)
+        held = [*dict.fromkeys(view.kind for view in self._views), _STATISTICS_PANEL]
+        if kind not in held:
+            raise ValueError(f"kind={kind!r} does not suit these data. Use one of {quoted(held)}.")
 
     def _plot_statistics(self, axes: list[Any]) -> None:
         from pymc_acss._report.plots import plot_null
@@ -224,27 +210,6 @@ class CheckResult(Tabled):
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> str:
         """Save the whole result for `load`, and return the path. ArviZ can read the file too."""
-        nulls = {
-            "null_distribution": self.null_distributions,
-            "adjusted": self.adjusted_null_distributions,
-        }
-        arrays = {
-            f"{part}{i}": getattr(view, part)
-            for i, view in enumerate(self._views)
-            for part in ("curves", "dots")
-        }
-        groups = {
-            "acss_null": xr.Dataset(
-                {
-                    k: (("draw", "statistic"), v.to_numpy())
-                    for k, v in nulls.items()
-                    if v is not None
-                }
-            ),
-            "acss_views": xr.Dataset(
-                {k: ((f"{k}_part", f"{k}_point"), v) for k, v in arrays.items() if v.size}
-            ),
-        }
         summary = {
             "kind": "check",
             "pvalue": self.pvalue,
@@ -252,24 +217,45 @@ class CheckResult(Tabled):
             "names": list(self.table.index),
             "table": self.table.to_dict("list"),
             "findings": [asdict(finding) for finding in self._findings],
-            "views": [
-                {k: v for k, v in vars(view).items() if k not in ("curves", "dots")}
-                for view in self._views
-            ],
+            "views": [_without_arrays(view) for view in self._views],
             "looked_for": self._looked_for,
             "left_out": self._left_out,
         }
-        return save(self, os.fspath(path), summary, groups, version=2)
+        dims = ("draw", "statistic")
+        nulls = xr.Dataset({"null_distribution": (dims, self.null_distributions.to_numpy())})
+        if self.adjusted_null_distributions is not None:
+            nulls["adjusted"] = (dims, self.adjusted_null_distributions.to_numpy())
+        groups = {"acss_null": nulls, "acss_views": _arrays_of(self._views)}
+        return save(self, os.fspath(path), summary, groups, _FORMAT_VERSION)
+
+
+def _without_arrays(view: View) -> dict[str, Any]:
+    return {name: value for name, value in vars(view).items() if name not in _ARRAYS_OF_A_VIEW}
+
+
+def _arrays_of(views: tuple[View, ...]) -> xr.Dataset:
+    arrays = xr.Dataset()
+    for number, view in enumerate(views):
+        for part in _ARRAYS_OF_A_VIEW:
+            name = f"{part}{number}"
+            if getattr(view, part).size:
+                arrays[name] = ((f"{name}_part", f"{name}_point"), getattr(view, part))
+    return arrays
+
+
+def _restored_view(number: int, stored: dict[str, Any], arrays: xr.Dataset) -> View:
+    own: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
+    for part in _ARRAYS_OF_A_VIEW:
+        if f"{part}{number}" in arrays:
+            own[part] = arrays[f"{part}{number}"].values
+    return View(**own)
 
 
 def restored_check(summary: dict[str, Any], groups: Groups) -> CheckResult:
-    nulls, arrays, names = groups.pop("acss_null"), groups.pop("acss_views"), summary["names"]
+    nulls = groups.pop("acss_null")
+    arrays = groups.pop("acss_views")
+    names = summary["names"]
     frames = {key: pd.DataFrame(nulls[key].values, columns=names) for key in nulls.data_vars}
-    views = []
-    for i, view in enumerate(summary["views"]):
-        own: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in view.items()}
-        own |= {k: arrays[f"{k}{i}"].values for k in ("curves", "dots") if f"{k}{i}" in arrays}
-        views.append(View(**own))
     return CheckResult(
         pvalue=summary["pvalue"],
         table=pd.DataFrame(summary["table"], index=names),
@@ -277,7 +263,7 @@ def restored_check(summary: dict[str, Any], groups: Groups) -> CheckResult:
         adjusted_null_distributions=frames.get("adjusted"),
         _method=summary["method"],
         _findings=tuple(Finding(**finding) for finding in summary["findings"]),
-        _views=tuple(views),
+        _views=tuple(_restored_view(i, view, arrays) for i, view in enumerate(summary["views"])),
         _looked_for=tuple(summary["looked_for"]),
         _left_out=tuple(map(tuple, summary["left_out"])),
         **restored(summary, groups),

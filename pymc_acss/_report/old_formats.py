@@ -9,13 +9,24 @@ from types import ModuleType
 from typing import Any
 
 from pymc_acss._anchors.estimate import NO_REGULAR_ESTIMATE, Estimate, Failure
+from pymc_acss._base import Array
+from pymc_acss._panels.view import qq_view
 from pymc_acss._report.labels import Groups
 
 # A pickle names each class by its module. When a class that a result holds moves, add a row.
 MOVED = {
     "pymc_acss._estimate.perturb:Estimate": "pymc_acss._anchors.estimate:Estimate",
-    "pymc_acss._findings.words:Finding": "pymc_acss._causes.words:Finding",
+    "pymc_acss._findings.words:Finding": "pymc_acss._causes.finding:Finding",
+    "pymc_acss._report.views:View": "pymc_acss._panels.view:View",
+    "pymc_acss._report.check:Residuals": "pymc_acss._report.old_formats:Residuals",
 }
+
+
+class Residuals:
+    """What the plots had in checks that were pickled before they had views."""
+
+    quantiles: Array
+    levels: Array
 
 
 def upgraded(summary: dict[str, Any], groups: Groups) -> dict[str, Any]:
@@ -50,6 +61,7 @@ def accept_old_pickles() -> None:
         module, name = old.split(":")
         setattr(_module_or_stand_in(module), name, pkgutil.resolve_name(new))
     Estimate.__setstate__ = _unpickle_estimate  # type: ignore[attr-defined]
+    pkgutil.resolve_name("pymc_acss._report.check:CheckResult").__setstate__ = _unpickle_check
 
 
 def _module_or_stand_in(name: str) -> ModuleType:
@@ -63,3 +75,11 @@ def _unpickle_estimate(estimate: Estimate, state: dict[str, Any]) -> None:
     vars(estimate).update(state)
     if "_failure" not in state:
         vars(estimate)["_failure"] = _failure_from(estimate.cause)
+
+
+def _unpickle_check(result: Any, state: dict[str, Any]) -> None:
+    old = state.pop("_residuals", None)
+    vars(result).update(state)
+    if old is not None:
+        view = qq_view("qq", "QQ plot", "quantile residual", old.quantiles, old.levels)
+        vars(result)["_views"] = (view,)

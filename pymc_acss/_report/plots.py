@@ -7,20 +7,59 @@ import numpy as np
 from matplotlib import dates
 
 from pymc_acss._base import Array
-from pymc_acss._report.views import View
+from pymc_acss._panels.view import View
+from pymc_acss._variables.frame import SECONDS_A_DAY
 
-COPIES, DATA = "#9db8d2", "#b2182b"
+COPIES = "#9db8d2"
+DATA = "#b2182b"
+
+# Single values lie behind the band, and the data's curve before it.
+_DOTS = {"marker": ".", "linestyle": "none", "markersize": 3, "zorder": 1}
+_BAND = {"color": COPIES, "alpha": 0.8, "zorder": 2}
+_CURVE = {"color": DATA, "markersize": 5, "zorder": 3}
+_LEGEND = {"fontsize": "x-small", "framealpha": 0.7, "edgecolor": "none"}
+_MANY_DOTS = 300
+_DOT_ALPHAS = {"few": 0.9, "many": 0.45}
+_JITTER = 0.2  # of the distance between two groups
+_BAR_WIDTH = 0.7  # likewise
+_LEAST_FOR_A_CURVE = 4  # places; fewer are drawn as bars
+
+# In characters.
+_LONGEST_TICK = 12
+_LONGEST_NOTE = 30
+_ROOM_FOR_TICKS = 30  # past this they are turned
+_TURN = 45
+_NOTE_OFFSET = 6  # in points
+
+_BINS = 30
+_MOST_WHOLE_BINS = 60
+_ALL_EQUAL = 1e-12
+_LONE_BIN = 1e-3  # its half-width, beside the value
+
+# In inches.
+_NULL_FIGURE = (5.5, 3.2)
+_LARGE_PANEL = (3.9, 3.1)
+_SMALL_PANEL = (3.1, 2.4)
+_TITLE_HEIGHT = 0.4
+_COLUMNS = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3}  # for up to six large panels
+_SMALL_COLUMNS = 4
+
+
+def _bins(values: Array) -> Any:
+    if not values.size:
+        return _BINS
+    if np.ptp(values) <= _ALL_EQUAL * np.abs(values).max():
+        return values[0] + np.array([-1, 1]) * max(0.5, _LONE_BIN * abs(values[0]))
+    if np.ptp(values) < _MOST_WHOLE_BINS and (values == np.round(values)).all():
+        return np.arange(values.min() - 0.5, values.max() + 1)
+    return _BINS
 
 
 def plot_null(null: Array, observed: float, name: str, pvalue: float, ax: Any = None) -> Any:
-    ax = ax or plt.subplots(figsize=(5.5, 3.2), layout="constrained")[1]
+    """A statistic on the data, against a histogram of it on the copies."""
+    ax = ax or plt.subplots(figsize=_NULL_FIGURE, layout="constrained")[1]
     finite = null[np.isfinite(null)]
-    bins: Any = 30
-    if finite.size and np.ptp(finite) <= 1e-12 * np.abs(finite).max():
-        bins = finite[0] + np.array([-1, 1]) * max(0.5, 1e-3 * abs(finite[0]))
-    elif finite.size and np.ptp(finite) < 60 and (finite == np.round(finite)).all():
-        bins = np.arange(finite.min() - 0.5, finite.max() + 1)
-    ax.hist(finite, bins=bins, color=COPIES, label="copies")
+    ax.hist(finite, bins=_bins(finite), color=COPIES, label="copies")
     ax.axvline(observed, color=DATA, linewidth=2, label="data")
     ax.set_xlabel(name, parse_math=False)
     ax.set_title("fixed by conditioning" if np.isnan(pvalue) else f"p = {pvalue:.3g}")
@@ -30,67 +69,78 @@ def plot_null(null: Array, observed: float, name: str, pvalue: float, ax: Any = 
     return ax
 
 
+def _on_the_axis(view: View, places: Array) -> Array:
+    return (SECONDS_A_DAY * places).astype("datetime64[s]") if view.is_date else places
+
+
+def _plot_dots(view: View, ax: Any) -> None:
+    places, values, series = view.dots
+    if view.ticks:
+        places = places + np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(places))
+    places = _on_the_axis(view, places)
+    alpha = _DOT_ALPHAS["many" if len(values) > _MANY_DOTS else "few"]
+    for index, name in enumerate(view.series or (None,)):
+        own = series == index
+        colour = f"C{index}" if view.series else "0.55"
+        ax.plot(places[own], values[own], color=colour, alpha=alpha, label=name, **_DOTS)
+
+
+def _plot_curves(view: View, ax: Any) -> None:
+    places = _on_the_axis(view, view.curves[0])
+    data, low, high = view.curves[1:]
+    is_qq = view.kind in ("qq", "effects")
+    band = "95% band" if is_qq else "95% of copies"
+    if view.kind == "rootogram" or view.ticks or len(places) < _LEAST_FOR_A_CURVE:
+        width = _BAR_WIDTH * np.diff(places).min() if len(places) > 1 else 0.5
+        ax.bar(places, high - low, width, low, label=band, **_BAND)
+        ax.plot(places, data, "o", label="data", **_CURVE)
+    else:
+        ax.fill_between(places, low, high, lw=0, label=band, **_BAND)
+        label = "data, binned" if view.dots.size else "data"
+        ax.plot(places, data, "." if is_qq else ".-", label=label, **_CURVE)
+
+
+def _annotate_farthest(view: View, ax: Any) -> None:
+    places, data = view.curves[:2]
+    is_low = -data[0] > data[-1]
+    end = 0 if is_low else -1
+    ax.annotate(
+        view.note[:_LONGEST_NOTE],
+        (places[end], data[end]),
+        (_NOTE_OFFSET if is_low else -_NOTE_OFFSET, 0),
+        textcoords="offset points",
+        ha="left" if is_low else "right",
+        va="center",
+        parse_math=False,
+    )
+
+
 def plot_view(view: View, ax: Any) -> None:
-    places, data, low, high = view.curves
-    dot_places, dots, series = view.dots
+    """Users' labels stay text: none is read as mathematics."""
     if view.is_date:
-        places, dot_places = ((86400 * p).astype("datetime64[s]") for p in (places, dot_places))
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(dates.AutoDateLocator()))
     if view.ticks:
-        dot_places = dot_places + np.random.default_rng(0).uniform(-0.2, 0.2, len(dots))
-        ax.set_xticks(places, [tick[:12] for tick in view.ticks], parse_math=False)
-        ax.tick_params("x", labelrotation=45 * (sum(map(len, view.ticks)) > 30))
-    for index, name in enumerate(view.series or (None,)):
-        own, colour = series == index, f"C{index}" if view.series else "0.55"
-        ax.plot(
-            dot_places[own],
-            dots[own],
-            ".",
-            color=colour,
-            markersize=3,
-            alpha=0.45 if len(dots) > 300 else 0.9,
-            zorder=1,
-            label=name,
-        )
-    is_qq = view.kind in ("qq", "effects")
-    label = "95% band" if is_qq else "95% of copies"
-    if view.kind == "rootogram" or view.ticks or len(places) < 4:
-        width = 0.7 * np.diff(places).min() if len(places) > 1 else 0.5
-        ax.bar(places, high - low, width, low, color=COPIES, alpha=0.8, zorder=2, label=label)
-        ax.plot(places, data, "o", color=DATA, markersize=4, zorder=3, label="data")
-    else:
-        ax.fill_between(places, low, high, color=COPIES, alpha=0.8, lw=0, zorder=2, label=label)
-        ax.plot(
-            places,
-            data,
-            "." if is_qq else ".-",
-            color=DATA,
-            markersize=5,
-            zorder=3,
-            label="data, binned" if dots.size else "data",
-        )
+        ticks = [tick[:_LONGEST_TICK] for tick in view.ticks]
+        ax.set_xticks(view.curves[0], ticks, parse_math=False)
+        if sum(map(len, view.ticks)) > _ROOM_FOR_TICKS:
+            ax.tick_params("x", labelrotation=_TURN)
+    _plot_dots(view, ax)
+    _plot_curves(view, ax)
     if view.note:
-        end = 0 if -data[0] > data[-1] else -1
-        side = {"ha": "right" if end else "left", "va": "center", "textcoords": "offset points"}
-        ax.annotate(
-            view.note[:30],
-            (places[end], data[end]),
-            (-6 if end else 6, 0),
-            parse_math=False,
-            **side,
-        )
+        _annotate_farthest(view, ax)
     ax.set_title(view.title, parse_math=False)
     ax.set_xlabel(view.labels[0], parse_math=False)
-    ax.set_ylabel(view.labels[1])
+    ax.set_ylabel(view.labels[1], parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
-    for text in ax.legend(fontsize="x-small", framealpha=0.7, edgecolor="none").get_texts():
+    for text in ax.legend(**_LEGEND).get_texts():
         text.set_parse_math(False)
 
 
 def panels(count: int) -> tuple[Any, list[Any]]:
-    columns = 4 if count > 6 else 2 if count == 4 else min(count, 3)
-    rows, size = -(-count // columns), (3.1, 2.4) if count > 6 else (3.9, 3.1)
-    figure = plt.figure(
-        figsize=(max(size[0] * columns, 5.5), size[1] * rows + 0.4), layout="constrained"
-    )
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    """A figure, and this many axes on it."""
+    columns = _COLUMNS.get(count, _SMALL_COLUMNS)
+    rows = -(-count // columns)
+    width, height = _LARGE_PANEL if count in _COLUMNS else _SMALL_PANEL
+    size = (max(width * columns, _NULL_FIGURE[0]), height * rows + _TITLE_HEIGHT)
+    figure = plt.figure(figsize=size, layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]

@@ -6,7 +6,8 @@ That release penalised group effects by their prior, and its identity had no par
 from dataclasses import replace
 from typing import Any
 
-from pymc_acss._anchors.penalties import Stored, loss_for
+from pymc_acss._anchors.old_penalties import Stored
+from pymc_acss._anchors.penalties import loss_for
 from pymc_acss._base import warn
 from pymc_acss._copies.options import Options
 from pymc_acss._study.identity import SETTINGS, identity, identity_of_arguments

@@ -10,7 +10,7 @@ import scipy
 
 from pymc_acss._arguments import check_between
 from pymc_acss._copies.pvalues import binomial_interval
-from pymc_acss._report.result import Printed
+from pymc_acss._report.tabled import Printed
 
 # A p-value that equals the level must count, though either may have been rounded.
 _LEVEL_SLACK = 1e-12

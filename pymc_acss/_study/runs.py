@@ -20,8 +20,8 @@ from pymc_acss._inference import baselines
 from pymc_acss._study.mcmc import ShortChain
 from pymc_acss._study.sources import GRAPH_LOCK, DataSet, DataSource
 from pymc_acss._study.transport import dispatch_rules, register_rules
-from pymc_acss._variables.observed import read_sources
 from pymc_acss._variables.posterior import read_posterior
+from pymc_acss._variables.sources import read_sources
 from pymc_acss.stats._catalogue import as_statistic
 from pymc_acss.stats._statistic import Statistic
 

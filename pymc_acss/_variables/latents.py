@@ -6,9 +6,7 @@ import numpy as np
 
 from pymc_acss._base import Array, Tensor, UnsupportedModelError, quoted
 from pymc_acss._variables.parameters import Latent
-from pymc_acss._variables.structure import LEAST_GROUPS, Structure, halves
-
-__all__ = ["Population", "Redraw", "choose_populations", "halves"]
+from pymc_acss._variables.structure import LEAST_GROUPS, Structure
 
 Redraw = tuple[str, ...] | str  # names, "all" or "default"
 

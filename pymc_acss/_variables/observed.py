@@ -10,9 +10,6 @@ from pymc.distributions.simulator import SimulatorRV
 
 from pymc_acss._base import WITH_A_POSTERIOR, Array, Tensor, UnsupportedModelError
 from pymc_acss._variables.sources import has_custom_logp, read_sources
-from pymc_acss._variables.tensors import shape_of
-
-__all__ = ["Observed", "read_data", "read_sources", "shape_of"]
 
 
 @dataclass(frozen=True, eq=False)

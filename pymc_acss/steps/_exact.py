@@ -25,7 +25,7 @@ class _Forward(Moves):
         self._draw = target.sampler()
         if self._draw.has_loop:
             self.values_a_chunk = _LOOP_VALUES_A_CHUNK
-        if target.pilot.at_draw:
+        if target.pin_is_optional:
             self.name = "forward"
 
     def run(self, x: Array, steps: int, rng: Rng) -> tuple[Array, Array]:

@@ -154,6 +154,17 @@ class SubsetResample(KernelStep):
 
     name = "subset_resample"
 
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: Any = None,
+        rng: Any = None,
+        size: int | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(vars, model=model, rng=rng, size=size, **settings)
+
     @staticmethod
     def _moves(target: Target, rng: Rng, size: int | None = None) -> Moves:
         check_count("size", size, optional=True)
@@ -238,6 +249,17 @@ class CrankNicolson(KernelStep):
     """
 
     name = "crank_nicolson"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: Any = None,
+        rng: Any = None,
+        rho: float | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(vars, model=model, rng=rng, rho=rho, **settings)
 
     @staticmethod
     def _moves(target: Target, rng: Rng, rho: float | None = None) -> Moves:

@@ -19,7 +19,7 @@ def test_a_truncated_custom_law_reaches_other_processes():
     def logp(value, rate):
         return pm.logp(pm.Exponential.dist(rate), value)
 
-    def logcdf(value, rate):
+    def logcdf(value, rate, **unused):  # PyMC 5.28 passes a name
         return pm.logcdf(pm.Exponential.dist(rate), value)
 
     def draw(rate, rng, size):

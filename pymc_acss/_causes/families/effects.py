@@ -1,0 +1,175 @@
+"""A latent variable does not follow its own law, or its groups need more than it gives them."""
+
+import numpy as np
+import scipy
+
+from pymc_acss._adapters.remedies import Change, Remedy
+from pymc_acss._base import Array
+from pymc_acss._causes.cause import Cause, Description, Found, Lead
+from pymc_acss._causes.evidence import Evidence, Tested
+from pymc_acss._causes.families import law
+from pymc_acss._causes.families.outliers import Outliers
+from pymc_acss._causes.finding import number
+from pymc_acss._causes.search import search
+from pymc_acss._causes.working import Intervals, Working
+from pymc_acss._design.bases import group_means
+from pymc_acss._design.design import in_words
+from pymc_acss._residuals.effects import Effects
+from pymc_acss.stats import _dependence, _members, _shape
+from pymc_acss.stats._kind import Family
+
+_NO_SPREAD = 1e-9
+_FOURTH_POWER = 4
+
+
+def _best_shape(evidence: Evidence, name: str, modes: Array) -> Found | None:
+    """Which of outliers, heavy tails and skewness fits the modes best."""
+    extensions = []
+    for cause in (Outliers(), law.HeavyTails(), law.Skewness()):
+        tested = evidence.best(*cause.suggested_by, variable=name)
+        if tested:
+            extensions.append(cause.extension(tested))
+    start = Working.plain(Intervals(modes, modes, np.zeros(len(modes), dtype=bool)))
+    found = search(start.extended(scale=np.ones((len(modes), 1))), extensions, most=1)
+    return found[0] if found else None
+
+
+def _of_shape(evidence: Evidence, effects: Effects, value: float) -> Description:
+    name = effects.name
+    columns = effects.of(evidence.data)[0]
+    modes = columns[np.mean(columns**_FOURTH_POWER, axis=1).argmax()]
+    found = _best_shape(evidence, name, modes)
+    cause = found.extension.cause if found else None
+    if isinstance(cause, law.Skewness):
+        size = float(scipy.stats.skew(modes))
+        remedy = Remedy("Try pm.SkewNormal for them, or another scale.")
+        return Description(size, f"The values of {name} are {law.skewed(size)}.", remedy)
+    count = max(1, np.count_nonzero(~found.after.kept)) if found else 1
+    far = np.argsort(-np.abs(modes - np.median(modes)))[:count]
+    rest = np.delete(modes, far)
+    size = float((modes[far[0]] - rest.mean()) / max(rest.std(), _NO_SPREAD))
+    first, *others = (in_words(effects.labels[place]) for place in far)
+    text = f"{name} at {first} lies {number(abs(size))} standard deviations from the rest"
+    if others:
+        text += f", and it stands out at {', '.join(others)} too"
+    if isinstance(cause, law.HeavyTails):
+        text += ", and its tails are heavy"
+    remedy = Remedy(f"Check the data there, or try pm.StudentT for {name}.")
+    return Description(size, f"{text}.", remedy, first)
+
+
+def _light_tails(evidence: Evidence, effects: Effects, value: float) -> Description:
+    text = (
+        f"The values of {effects.name} have light tails or two humps, with an excess kurtosis of "
+        f"{number(-value)}."
+    )
+    remedy = Remedy("Look for a factor that splits them, or try a pm.Mixture.")
+    return Description(-value, text, remedy)
+
+
+def _too_smooth(evidence: Evidence, effects: Effects, value: float) -> Description:
+    text = (
+        f"The values of {effects.name} follow each other more closely than the model allows, at a "
+        f"correlation of {number(value)}."
+    )
+    words = "Try pm.AR or a pm.GaussianRandomWalk for them, or add what they are sorted by."
+    if effects.is_series:
+        words = "Try a smoother process or a higher order."
+    return Description(value, text, Remedy(words))
+
+
+def _zigzag(evidence: Evidence, effects: Effects, value: float) -> Description:
+    text = (
+        f"The values of {effects.name} go up and down by turns, at a correlation of "
+        f"{number(-value)}, so they take up noise of the rows."
+    )
+    remedy = Remedy("Try a wider law for the rows, or add an effect for each.")
+    return Description(-value, text, remedy)
+
+
+def _alike_on_the_map(evidence: Evidence, effects: Effects, value: float) -> Description:
+    text = (
+        f"Neighbours' values of {effects.name} are more alike than the model allows, at a "
+        f"correlation of {number(value)}."
+    )
+    return Description(value, text, Remedy("Try pm.CAR or pm.ICAR, or add a spatial trend."))
+
+
+def _closest(evidence: Evidence, effects: Effects, along: dict[str, Array]) -> tuple[str, float]:
+    """The name of the quantity that the modes go with most, and their correlation."""
+    modes = effects.of(evidence.data)[0]
+    correlations = {
+        name: max(np.corrcoef(values, modes)[0, 1:], key=abs)
+        for name, values in along.items()
+        if values.std() > _NO_SPREAD
+    }
+    where = max(correlations, key=lambda name: abs(correlations[name]), default="")
+    return where, float(correlations.get(where, np.nan))
+
+
+def _goes_with(effects: Effects, what: str, where: str, size: float) -> Description:
+    text = f"The values of {effects.name} go with {what}, at a correlation of {number(size)}."
+    return Description(size, text, Remedy("Add that to the predictor."), where)
+
+
+def _with_group_size(evidence: Evidence, effects: Effects, value: float) -> Description:
+    assert effects.members is not None
+    sizes = np.maximum(effects.members.sum(axis=0), 1)
+    where, size = _closest(evidence, effects, {"group size": np.log(sizes)})
+    return _goes_with(effects, where, where, size)
+
+
+def _with_group_means(evidence: Evidence, effects: Effects, value: float) -> Description:
+    own = evidence.designs.whole.own
+    means = {c.name: group_means(effects.members, c.values[:, None])[:, 0] for c in own}
+    where, size = _closest(evidence, effects, means)
+    return _goes_with(effects, f"the group's mean of {where or 'a covariate'}", where, size)
+
+
+def _slopes_differ(evidence: Evidence, effects: Effects, value: float) -> Description:
+    members = effects.members
+    own = evidence.designs.whole.own
+    table = np.column_stack([np.zeros((len(evidence.fitted), 0)), *(c.values for c in own)])
+    slopes = _members.slopes_within(members, table)
+    if not slopes:
+        return _with_group_means(evidence, effects, value)
+    place = max(slopes, key=lambda i: slopes[i](evidence.data)[0])
+    name = own[place].name
+    within = table[:, place] - members @ group_means(members, table)[:, place]
+    gaps = evidence.data.x[0] - evidence.fitted
+    squares = within**2 @ members
+    excess = ((gaps * within) @ members) ** 2 - gaps.var() * squares
+    size = float(np.sqrt(max(excess.sum() / (squares**2).sum(), 0)))
+    text = (
+        f"The slope of {name} differs between the groups of {effects.name}, with a standard "
+        f"deviation of about {number(size)}."
+    )
+    remedy = Remedy("Add a slope for each group.", Change.SLOPES, (name, effects.name))
+    return Description(size, text, remedy, name)
+
+
+# How to describe what each statistic shows, given its value on the data.
+_DESCRIBERS = {
+    _shape.Outliers: _of_shape,
+    _shape.HeavyTails: _of_shape,
+    _shape.Skewness: _of_shape,
+    _shape.LightTails: _light_tails,
+    _dependence.Autocorrelation: _too_smooth,
+    _dependence.Zigzag: _zigzag,
+    _dependence.Neighbours: _alike_on_the_map,
+    _members.GroupSize: _with_group_size,
+    _members.GroupCovariates: _with_group_means,
+    _members.RandomSlope: _slopes_differ,
+}
+
+
+class GroupEffects(Cause):
+    name = "group effects"
+
+    def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
+        describe = _DESCRIBERS.get(type(tested.about.kind))
+        if tested.about.family is not Family.EFFECTS or describe is None:
+            return None
+        effects = evidence.fit.effects[tested.about.variable]
+        description = describe(evidence, effects, float(tested.raw[0]))
+        return self.lead_from(tested, effects.name, description)

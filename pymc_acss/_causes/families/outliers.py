@@ -1,0 +1,87 @@
+"""A few values that the model all but rules out."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+from pytensor.tensor.random.basic import NormalRV
+
+from pymc_acss._adapters.remedies import Remedy
+from pymc_acss._causes.cause import Description, Extension, Found, Lead, standardised_size
+from pymc_acss._causes.evidence import Evidence, Tested
+from pymc_acss._causes.families.law import OfTheLaw
+from pymc_acss._causes.finding import number
+from pymc_acss._causes.rows import Rows
+from pymc_acss._causes.working import Working
+from pymc_acss.stats import _shape
+from pymc_acss.stats._kind import Family
+
+_MOST_OUTLIERS = 5  # more are a heavy tail
+_ROWS_AN_OUTLIER = 10
+_CHARGE = -0.5  # each outlier pays for itself in `fit`, and a tie with heavy tails goes to them
+
+
+class Outliers(OfTheLaw):
+    name = "outliers"
+    suggested_by = (_shape.Outliers, _shape.HeavyTails)
+    is_of_shape = True
+    steps: ClassVar = {NormalRV: "Check the data there, and if they are right, try pm.StudentT."}
+    any_step = (
+        "Check the data there, and if they are right, try a pm.Mixture with a wider component."
+    )
+
+    def extension(self, tested: Tested) -> Extension:
+        return Extension(self, _CHARGE, tested.pvalue)
+
+    def extensions(self, rows: Rows) -> Iterator[Extension]:
+        tested = rows.best(*self.suggested_by)
+        if tested:
+            yield self.extension(tested)
+
+    def fit(self, model: Working, extension: Extension) -> Found:
+        """Each outlier is one value in n, and lies anywhere within about its own distance."""
+        data = model.data
+        count = len(model.kept)
+        widths = np.where(data.high > data.low, data.high - data.low, 1.0).clip(max=1)
+        as_outlier = np.log(widths / count / (2 * np.abs(data.middle) + 1))
+        most = min(_MOST_OUTLIERS, max(count // _ROWS_AN_OUTLIER, 1))
+        best = Found(extension, -np.inf, model, model)
+        trimmed = model
+        set_aside = 0.0
+        for tried, place in enumerate(np.argsort(-np.abs(model.residuals) * model.kept)[:most]):
+            if tried and trimmed.terms()[place] > as_outlier[place] + 1:
+                break
+            trimmed = replace(trimmed, kept=trimmed.kept & (np.arange(count) != place)).fitted()
+            set_aside += as_outlier[place]
+            gain = trimmed.logp + set_aside - model.logp
+            if gain > best.gain:
+                best = Found(extension, gain, model, trimmed)
+        return best
+
+    def describe(self, rows: Rows, found: Found) -> Description:
+        residuals = found.before.residuals
+        places = np.flatnonzero(found.before.kept & ~found.after.kept)
+        places = places[np.argsort(-np.abs(residuals[places]))]
+        first, *others = map(rows.design.label, rows.places[places])
+        value = rows.x[places[0]]
+        expected = rows.fitted[places[0]]
+        text = f"Row {first} is an outlier: it is {value:.4g}, "
+        if rows.evidence.data.steps is None:  # its mean turns on the values before it
+            distance = number(abs(residuals[places[0]]))
+            text += f"which is {distance} standard deviations from what the rows before it predict."
+        else:
+            text += f"where the model expects {expected:.3g}."
+        if others:
+            text += f" So {'are rows' if len(others) > 1 else 'is row'} {', '.join(others)}."
+        return Description(float(value - expected), text, self.remedy(rows.variable), first)
+
+    def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
+        design = evidence.design_of(tested)
+        is_of_rows = tested.is_a(_shape.Outliers) and tested.about.family is Family.ROWS
+        if not (design.is_nominal and is_of_rows):
+            return None
+        row = design.label(int(design.categories(evidence.data).by_rarity().scores.argmax()))
+        text = f"Row {row} has a category that the model all but rules out."
+        description = Description(standardised_size(tested), text, Remedy("Check it."), row)
+        return self.lead_from(tested, design.variable.name, description)

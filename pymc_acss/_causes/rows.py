@@ -1,0 +1,157 @@
+"""One observed variable's values, as the search for causes reads them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from pymc_acss._base import Array
+from pymc_acss._causes.evidence import SUSPECT, Evidence, Tested
+from pymc_acss._causes.working import Intervals, Working
+from pymc_acss._design.design import Design
+from pymc_acss._linalg import standardised
+from pymc_acss._residuals.batch import Batch
+from pymc_acss._residuals.marginals import EDGE
+from pymc_acss._variables.frame import Column
+from pymc_acss.stats._kind import Kind
+
+_MOST_ROWS = 50_000  # any fault worth naming shows in this many
+_FARTHEST_KEPT = 3  # among them, so that outliers are not lost
+_MOST_COLUMNS = 60  # a model with more is stood in for by its fitted values
+_LEAST_TAIL = 1e-14
+_FAR_FALL = (18, 1e6)  # in log density: from that of 6 sds, where `EDGE` lies, to a finite cap
+_LEAST_MEAN = 1e-3
+_RARE_COUNT_WEIGHT = 0.15  # the score of a rare count still moves about this much, squared
+# A mean square of n normal scores has variance 2/n. Well below that, the model fits the spread.
+_FITTED_SPREAD = 1.3
+_USUAL_SQUARES = (0.05, 4)  # the range of the copies' mean square that is believed
+_FOLLOWS = 0.8  # a correlation at which the fitted values are one covariate in disguise
+_COLUMN_CHARGE = 1.2  # in log-likelihood, for a column's one parameter
+_RIVAL_CHARGE = 0.7  # times the log of the number of columns that were tried
+
+
+def intervals_of(data: Batch) -> Intervals:
+    """The normal scores of a batch of one."""
+    low = np.array(data.normal[0])
+    high = low.copy()
+    if data.steps is None:
+        return Intervals(low, high, data.x[0] == 0)
+    upper = data.steps.upper[0]
+    lower = upper - data.steps.mass[0]
+    far = (upper < EDGE) | (lower > 1 - EDGE)
+    wide = (data.steps.mass[0] > 0) & ~far
+    low[wide] = scipy.special.ndtri(lower[wide].clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+    high[wide] = scipy.special.ndtri(upper[wide].clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+    logp = data.logp_at(data.x) if far.any() else None
+    if logp is not None:
+        # Far out, the deviance residual is near the normal score.
+        typical = data.logp_at(data.fit.pool[:1])
+        assert typical is not None
+        fall = np.nan_to_num(np.nanmax(typical) - logp[0][far]).clip(*_FAR_FALL)
+        low[far] = high[far] = np.copysign(np.sqrt(2 * fall), low[far])
+    return Intervals(low, high, data.x[0] == 0)
+
+
+class SuspectColumn(NamedTuple):
+    """A column along which a statistic looked, and saw something."""
+
+    column: Column
+    pvalue: float
+    charge: float
+    surprise: float  # a gain that the statistic vouches for, where a fit would show less
+
+
+class Rows:
+    """All of the values, or a random part of many with the most extreme among them.
+
+    Attributes
+    ----------
+    places
+        Which of the variable's values those are. The other arrays have a row for each.
+    all_residuals
+        The normal scores of all of its values.
+    """
+
+    def __init__(self, evidence: Evidence, design: Design, data: Batch) -> None:
+        self.evidence = evidence
+        self.design = design
+        self.variable = design.variable
+        intervals = intervals_of(data).take(design.span)
+        self.all_residuals = np.asarray(intervals.middle)
+        self.places = np.arange(design.size)
+        if design.size > _MOST_ROWS:
+            some = np.random.default_rng(0).permutation(design.size)[:_MOST_ROWS]
+            farthest = np.argsort(-np.abs(self.all_residuals))[:_FARTHEST_KEPT]
+            self.places = np.union1d(some, farthest)
+        self._intervals = intervals.take(self.places)
+        self._entries = design.span.start + self.places
+        self.x = data.x[0][self._entries]
+        self.fitted = evidence.fitted[self._entries]
+        self.sd = evidence.fit.marginals.sd[self._entries]
+        self.own = self.taken(design.own)
+
+    def taken(self, columns: list[Column]) -> list[Column]:
+        return [column.take(self.places) for column in columns]
+
+    def best(self, *kinds: type[Kind]) -> Tested | None:
+        return self.evidence.best(*kinds, variable=self.variable.name)
+
+    @cached_property
+    def weights(self) -> Array:
+        """A column: how far each normal score moves with the linear predictor."""
+        if not self.variable.discrete or self.design.is_binary:
+            return np.ones((len(self.x), 1))
+        # The sds are those at typical latent values, and a count's grows with the root of its mean.
+        typical = self.evidence.fit.marginals.mean[self._entries]
+        growth = np.maximum(self.fitted, _LEAST_MEAN) / np.maximum(typical, _LEAST_MEAN)
+        sd = self.sd * np.sqrt(growth)
+        slopes = np.minimum(sd, np.abs(self.fitted) / sd)
+        return np.sqrt(slopes**2 + _RARE_COUNT_WEIGHT)[:, None]
+
+    @cached_property
+    def fitted_name(self) -> str:
+        """With one covariate, what follows the fitted value follows that. Otherwise it is ""."""
+        if len(self.own) != 1 or self.evidence.fit.has_modes:
+            return ""
+        column = self.own[0]
+        return column.name if abs(np.corrcoef(column.values, self.fitted)[0, 1]) > _FOLLOWS else ""
+
+    @cached_property
+    def scale_columns(self) -> Array:
+        """For a spread that is free, and may grow with a count's mean."""
+        return np.column_stack([np.ones(len(self.x)), np.log(self.weights)])
+
+    @cached_property
+    def has_scale(self) -> bool:
+        """Whether the model fits the spread itself. The copies then barely differ in it."""
+        squares = self.evidence.mean_squares[self.variable.name]
+        variation = self.design.size * squares.var() / squares.mean() ** 2
+        return not self.design.is_binary and bool(variation < _FITTED_SPREAD)
+
+    def model(self) -> Working:
+        """The working model, with the freedom that the fitted model has."""
+        squares = self.evidence.mean_squares[self.variable.name]
+        columns = self.design.matrix[self.places]
+        if not 0 < columns.shape[1] <= _MOST_COLUMNS:
+            columns = standardised(self.fitted)[:, None]
+        start = Working.plain(self._intervals, np.sqrt(np.clip(squares.mean(), *_USUAL_SQUARES)))
+        mean = self.weights * np.column_stack([np.ones(len(self.x)), columns])
+        return start.extended(mean, self.scale_columns if self.has_scale else None)
+
+    def suspect_columns(self, *kinds: type[Kind]) -> Iterator[SuspectColumn]:
+        evidence = self.evidence
+        own = [t for t in evidence.tested if t.about.variable in ("", self.variable.name)]
+        tried = [(tested, tested.about.column) for tested in own if tested.about.column]
+        for tested, column in tried:
+            if tested.pvalue > SUSPECT or not tested.is_a(*kinds):
+                continue
+            if len(column.values) != self.design.size:
+                given = np.arange(len(column.values))
+                observed = evidence.designs.whole.observed_rows(column.name, given)
+                column = column.take(observed[self.design.span])
+            charge = _COLUMN_CHARGE + _RIVAL_CHARGE * np.log(len(tried))
+            # At their modes, latent variables hide part of what a covariate would explain.
+            surprise = tested.surprise if evidence.fit.has_modes else 0.0
+            yield SuspectColumn(column.take(self.places), tested.pvalue, charge, surprise)

@@ -1,0 +1,94 @@
+"""A battery of statistics, ranked on one set of copies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_acss._base import Array
+from pymc_acss._causes.evidence import Evidence, Tested
+from pymc_acss._copies.combine import combine
+from pymc_acss._copies.copies import Copies, Ranked
+from pymc_acss._copies.diagnostics import why_untested
+from pymc_acss._copies.pvalues import effect
+from pymc_acss._design.design import in_words
+from pymc_acss._design.reading import designs_of
+from pymc_acss._panels.recorder import Recorder
+from pymc_acss._residuals.residuals import mean_square
+from pymc_acss._variables.observed import Observed
+from pymc_acss.stats._battery import weights_of
+from pymc_acss.stats._statistic import Statistic, of_batches
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """The arrays have an entry for each statistic. One that is fixed has NaN for its p-values."""
+
+    copies: Copies
+    battery: list[Statistic]
+    ranked: Ranked
+    pvalues: Array
+    adjusted_pvalues: Array
+    evidence: Evidence  # for the search for causes
+    recorder: Recorder  # for the plots
+
+    @property
+    def pvalue(self) -> float:
+        """For all the statistics together."""
+        return float(self.adjusted_pvalues[~self.ranked.fixed].min(initial=1.0))
+
+    def table(self) -> pd.DataFrame:
+        raw, values, fixed = self.ranked
+        columns = {
+            "statistic": raw[:, 0],
+            "effect": [effect(row[0], row[1:]) for row in values],
+            "pvalue": self.pvalues,
+            "adjusted_pvalue": self.adjusted_pvalues,
+            "fixed": fixed,
+        }
+        table = pd.DataFrame(columns, index=[one.name for one in self.battery])
+        if self.copies.anchor.adjusts:
+            table["adjusted_statistic"] = values[:, 0]
+        variables = [one._about.variable if one._about else "" for one in self.battery]
+        if any(variables):
+            every_variable = ", ".join(self.copies.model_data.names)
+            table["variable"] = [variable or every_variable for variable in variables]
+            table["where"] = list(map(self._where, self.battery))
+        return table
+
+    def _where(self, statistic: Statistic) -> str:
+        where = statistic._about.where if statistic._about else None
+        return in_words(where(self.evidence.data)[0]) if where else ""
+
+
+def _mean_square(variable: Observed) -> Statistic:
+    """It is not tested. On the copies, it shows whether the model fits this variable's spread."""
+    return of_batches(
+        lambda batch: np.nan_to_num(mean_square(batch.normal[:, variable.span])), "the mean square"
+    )
+
+
+def rank(copies: Copies, battery: list[Statistic], alternative: str) -> Ranking:
+    """Evaluate the battery in one pass over the copies, and rank the data among them."""
+    fit = copies.fit
+    variables = fit.likelihood.variables
+    recorder = Recorder(designs_of(fit).whole)
+    everything = copies.ranked([*battery, *map(_mean_square, variables)], recorder)
+    ranked = Ranked(*(part[: len(battery)] for part in everything))
+    squares = everything.values[len(battery) :, 1:]
+
+    free = ~ranked.fixed
+    pvalues = np.full(len(battery), np.nan)
+    adjusted = pvalues.copy()
+    if why_untested(copies.estimate, copies.diagnostics):
+        pvalues[free] = adjusted[free] = 1.0  # or random residuals would decide p
+    elif free.any():
+        weights = weights_of(battery)[free]
+        pvalues[free], adjusted[free] = combine(ranked.values[free], alternative, weights)
+
+    tested = [
+        Tested(battery[i], ranked.raw[i], ranked.values[i], pvalues[i], adjusted[i])
+        for i in np.flatnonzero(free)
+    ]
+    evidence = Evidence(fit, tested, dict(zip(fit.model_data.names, squares, strict=True)))
+    return Ranking(copies, battery, ranked, pvalues, adjusted, evidence, recorder)

@@ -1,0 +1,1 @@
+"""What the plots of a check show, as arrays. `_report.plots` draws them."""

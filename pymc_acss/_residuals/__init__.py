@@ -1,0 +1,1 @@
+"""Data sets seen through the fitted model: fitted values, residuals, and latent modes."""

@@ -1,0 +1,97 @@
+"""A batch of whole data sets, with their residuals under the fitted model."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy
+
+from pymc_acss._base import Array, Rng
+from pymc_acss._residuals.marginals import EDGE, Steps
+from pymc_acss._residuals.residuals import Residuals, Stretch, read_only
+
+if TYPE_CHECKING:
+    from pymc_acss._residuals.fit import Fit
+
+_FAR_SLOPE = 0.25  # small, so that a value past the reach of its law adds only its order
+
+
+class Batch(Residuals):
+    """The data and the copies arrive mixed in these.
+
+    Attributes
+    ----------
+    whole
+        The data sets as the copies hold them: `x`, and then any redrawn latent values.
+    numbers
+        Which copy each data set is. The data are number 0.
+    """
+
+    def __init__(self, fit: "Fit", whole: Array, numbers: Array, rng: Rng) -> None:
+        self.fit = fit
+        self.whole = whole
+        self.x = whole[:, : fit.likelihood.size]
+        self.numbers = numbers
+        self.rng = rng
+
+    def within(self, span: slice) -> Residuals:
+        """The residuals of a stretch of the values, such as one variable's."""
+        if span == slice(0, self.x.shape[1]):
+            return self
+        return self.once((span.start, span.stop), lambda: Stretch(self, span))
+
+    @property
+    def modes(self) -> dict[str, Array]:
+        """Each redrawn variable's mode given each data set."""
+        return {}
+
+    @cached_property
+    def fitted(self) -> Array:
+        return read_only(self.fit.marginals.mean)
+
+    @cached_property
+    def pearson(self) -> Array:
+        marginals = self.fit.marginals
+        return read_only((self.x - marginals.mean) / marginals.sd)
+
+    @cached_property
+    def steps(self) -> Steps | None:
+        """None where the values depend on each other, and residuals are prediction errors."""
+        if self.fit.prediction_errors is not None:
+            return None
+        return self.fit.marginals.steps(self.x)
+
+    @cached_property
+    def normal(self) -> Array:
+        if self.steps is None:
+            assert self.fit.prediction_errors is not None
+            return read_only(self.fit.prediction_errors(self.x))
+        share = self.rng.random(self.x.shape) if self.steps.mass.any() else 0.0
+        return read_only(self._normal_scores(share))
+
+    @cached_property
+    def scores(self) -> Array:
+        are_plain_counts = self.fit.discrete.all() and self.fit.prediction_errors is None
+        return self.pearson if are_plain_counts else self.normal
+
+    def _normal_scores(self, share: Array | float) -> Array:
+        """The normal quantile at this share of the way down each value's step."""
+        assert self.steps is not None
+        marginals = self.fit.marginals
+        quantiles = self.steps.upper - share * self.steps.mass
+        scores = scipy.special.ndtri(quantiles.clip(EDGE, 1 - EDGE))
+        # Past the reach of the distribution function, keep far values in their order.
+        reach = marginals.least_tail
+        far = np.nonzero((quantiles < reach) | (quantiles > 1 - reach))
+        if far[0].size:
+            gaps = self.x[far] - np.broadcast_to(self.fitted, scores.shape)[far]
+            beyond = _FAR_SLOPE * np.log1p(np.abs(gaps) / marginals.sd[far[1]])
+            scores[far] += np.copysign(beyond, scores[far])
+        return scores
+
+    def logp_at(self, x: Array) -> Array | None:
+        """The log density of each value, had it been that in `x`. None if values share terms."""
+        likelihood = self.fit.likelihood
+        if sum(likelihood.counts) != likelihood.size or not likelihood.has_logp:
+            return None
+        return np.hstack(likelihood.terms(self.fit.theta[None], x))

@@ -1,0 +1,123 @@
+"""The fitted model, through which statistics see the data and the copies."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from pytensor.tensor.random.basic import MvNormalRV
+
+from pymc_acss._arguments import stream
+from pymc_acss._base import Array, Rng
+from pymc_acss._likelihood.gaussian import gaussian_form
+from pymc_acss._likelihood.pilot import Pilot, pool_count
+from pymc_acss._likelihood.simulate import discrete_entries
+from pymc_acss._model.with_data import ModelWithData
+from pymc_acss._residuals.batch import Batch
+from pymc_acss._residuals.innovations import Innovations
+from pymc_acss._residuals.marginals import Marginals
+from pymc_acss._residuals.residuals import Remembers
+from pymc_acss._variables.frame import Frame
+
+if TYPE_CHECKING:
+    from pymc_acss._residuals.effects import Effects
+
+# The most values whose covariance is factored. Other laws than MvNormal must have theirs probed.
+_MOST_FACTORED = 500
+_MOST_FACTORED_MVNORMAL = 3000
+
+Whitener = Callable[[Array], Array]
+
+
+class Fit(Remembers):
+    """The model at θ. It knows θ and simulated data alone, so it treats all data sets alike.
+
+    Each route has a subclass, and code that is handed a `Fit` need not ask which.
+
+    Attributes
+    ----------
+    point
+        θ by variable name, on the user's scale.
+    frame
+        The user's columns, from which the designs are read.
+    """
+
+    # Whether each data set has latent values of its own, and so its own fitted values.
+    has_modes = False
+    reads_arrays = False
+
+    def __init__(
+        self,
+        model_data: ModelWithData,
+        pilot: Pilot,
+        theta: Array,
+        seed: int,
+        point: dict[str, Array] | None = None,
+        frame: Frame | None = None,
+    ) -> None:
+        self.model_data = model_data
+        self.null_model = model_data.null_model
+        self.pilot = pilot
+        self.likelihood = pilot.likelihood
+        self.theta = theta
+        self.seed = seed
+        self.point = pilot.parameters.point(theta) if point is None else point
+        self.frame = frame
+        self.discrete = discrete_entries(self.likelihood)
+
+    def batch(self, whole: Array, numbers: Array, rng: Rng) -> Batch:
+        return Batch(self, whole, numbers, rng)
+
+    @cached_property
+    def pool(self) -> Array:
+        """Data sets simulated at θ."""
+        raise NotImplementedError
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        return Marginals(self.pilot, self.theta, self.pool)
+
+    @cached_property
+    def effects(self) -> dict[str, "Effects"]:
+        """The redrawn variables that have statistics of their own, by name."""
+        return {}
+
+    @property
+    def has_dependent_values(self) -> bool:
+        return self.likelihood.has_logp and not self.pilot.has_short_rows
+
+    @cached_property
+    def prediction_errors(self) -> Whitener | None:
+        """From data sets to their one-step errors. None where each value is taken alone."""
+        return self._gaussian_errors() if self.has_dependent_values else None
+
+    def _gaussian_errors(self) -> Whitener | None:
+        gaussian = gaussian_form(self.likelihood, self.theta, self.pool, diagonal=False)
+        return None if gaussian is None else gaussian.whiten
+
+
+class FitAtEstimate(Fit):
+    """At a perturbed estimate. The pilot ran elsewhere, near the starting values."""
+
+    @cached_property
+    def pool(self) -> Array:
+        count = pool_count(self.likelihood)
+        return self.pilot.simulate(self.theta, count, stream(self.seed, "fit"))
+
+
+class FitAtDraw(Fit):
+    """At a posterior draw, where the pilot ran too. The data may be any series, of any length."""
+
+    reads_arrays = True
+
+    @cached_property
+    def pool(self) -> Array:
+        return self.pilot.pool
+
+    @cached_property
+    def prediction_errors(self) -> Whitener | None:
+        if not self.has_dependent_values:
+            return None
+        variables = self.likelihood.variables
+        most = _MOST_FACTORED_MVNORMAL if variables[0].is_a(MvNormalRV) else _MOST_FACTORED
+        exact = self._gaussian_errors() if self.likelihood.size <= most else None
+        return exact or Innovations(variables, self.pool)

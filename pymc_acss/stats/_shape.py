@@ -1,0 +1,183 @@
+"""Statistics of the residuals' distribution."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_acss._base import Array
+from pymc_acss._design.design import Design
+from pymc_acss._residuals.batch import Batch
+from pymc_acss._residuals.effects import Effects
+from pymc_acss._residuals.residuals import LEAST_SPREAD, GivenResiduals, Residuals, mean_square
+from pymc_acss.stats._kind import Kind, Probe
+
+_NORMAL_KURTOSIS = 3
+_MOST_COLUMNS_APART = 4  # a latent variable with more columns has them pooled
+
+
+@lru_cache(maxsize=2)
+def _midpoints(count: int) -> Array:
+    return (np.arange(count) + 0.5) / count
+
+
+class _OfShape(Kind):
+    looks_for = "the wrong shape"
+    by_name = True
+    sees_shape = True
+
+    def suits(self, design: Design) -> bool:
+        return not design.is_binary
+
+
+class _OfEffectsToo(_OfShape):
+    """A statistic of shape that the modes of a latent variable get as well."""
+
+    least_members: ClassVar[int] = 6  # fewer have no shape to speak of
+
+    def on_effects(self, effects: Effects, design: Design) -> Iterator[Probe]:
+        def largest(batch: Batch) -> Array:
+            modes = effects.of(batch)
+            sets, columns, members = modes.shape
+            width = members if columns <= _MOST_COLUMNS_APART else columns * members
+            values = self.measure(GivenResiduals(modes.reshape(-1, width)))
+            return values.reshape(sets, -1).max(axis=1)
+
+        if effects.is_continuous and effects.count >= self.least_members:
+            yield Probe(largest)
+
+
+class KolmogorovSmirnov(_OfShape):
+    """The Kolmogorov-Smirnov distance of the quantile residuals from their law.
+
+    It sees any change in that law, and best one near its middle.
+    """
+
+    name = "ks"
+    is_omnibus = True
+
+    def measure(self, residuals: Residuals) -> Array:
+        count = residuals.x.shape[1]
+        gaps = residuals.ordered_quantiles - _midpoints(count)
+        return np.maximum(gaps.max(axis=1), -gaps.min(axis=1)) + 0.5 / count
+
+
+class CramerVonMises(_OfShape):
+    """The Cramér-von Mises statistic of the quantile residuals.
+
+    It sees any change in their law. `check` leaves it out, as it adds little to `ks`.
+    """
+
+    name = "cramer_von_mises"
+    is_omnibus = True
+
+    def suits(self, design: Design) -> bool:
+        return False
+
+    def measure(self, residuals: Residuals) -> Array:
+        count = residuals.x.shape[1]
+        gaps = residuals.ordered_quantiles - _midpoints(count)
+        return np.square(gaps).sum(axis=1) + 1 / (12 * count)
+
+
+class AndersonDarling(_OfShape):
+    """The Anderson-Darling statistic of the quantile residuals.
+
+    It sees any change in their law, and best one in its tails.
+    """
+
+    name = "anderson_darling"
+    is_omnibus = True
+
+    def measure(self, residuals: Residuals) -> Array:
+        quantiles = residuals.ordered_quantiles
+        count = quantiles.shape[1]
+        products = 1 - quantiles[:, ::-1]
+        products *= quantiles
+        return -count - 2 * (np.log(products, out=products) @ _midpoints(count))
+
+
+class Overdispersion(_OfShape):
+    """The mean squared residual: Pearson's for discrete data, else the quantile residual.
+
+    It sees data that vary more than the model allows. A model with a free scale fixes it.
+    """
+
+    name = "overdispersion"
+    looks_for = "the wrong spread"
+
+    def measure(self, residuals: Residuals) -> Array:
+        return mean_square(residuals.scores)
+
+
+class Underdispersion(_OfShape):
+    """The reciprocal of `overdispersion`. It sees data that vary less than the model expects."""
+
+    name = "underdispersion"
+    looks_for = "the wrong spread"
+
+    def measure(self, residuals: Residuals) -> Array:
+        return 1 / np.maximum(mean_square(residuals.scores), LEAST_SPREAD)
+
+
+class ExcessZeros(Kind):
+    """The number of zeros. It sees zero inflation in counts."""
+
+    name = "excess_zeros"
+    looks_for = "excess zeros"
+    by_name = True
+
+    def suits(self, design: Design) -> bool:
+        return design.is_counts
+
+    def measure(self, residuals: Residuals) -> Array:
+        return np.count_nonzero(residuals.x == 0, axis=1)
+
+
+class Outliers(_OfEffectsToo):
+    """The largest absolute quantile residual. It sees one value that lies far out."""
+
+    name = "outliers"
+    looks_for = "outliers"
+    least_members = 1
+
+    def suits(self, design: Design) -> bool:
+        return not design.is_binary or design.means_differ
+
+    def measure(self, residuals: Residuals) -> Array:
+        return np.maximum(residuals.normal.max(axis=1), -residuals.normal.min(axis=1))
+
+    def on_effects(self, effects: Effects, design: Design) -> Iterator[Probe]:
+        for probe in super().on_effects(effects, design):
+            yield probe._replace(where=effects.farthest)
+
+
+class Skewness(_OfEffectsToo):
+    """The absolute skewness of the quantile residuals. It sees a long tail on either side."""
+
+    name = "skewness"
+
+    def measure(self, residuals: Residuals) -> Array:
+        return np.abs(residuals.skewness_and_kurtosis[0])
+
+
+class HeavyTails(_OfEffectsToo):
+    """The excess kurtosis of the quantile residuals. It sees tails that are too long."""
+
+    name = "heavy_tails"
+
+    def measure(self, residuals: Residuals) -> Array:
+        return residuals.skewness_and_kurtosis[1] - _NORMAL_KURTOSIS
+
+
+class LightTails(_OfEffectsToo):
+    """The negative of `heavy_tails`. It sees tails that are too short, and two humps."""
+
+    name = "light_tails"
+
+    def suits(self, design: Design) -> bool:
+        return design.is_continuous
+
+    def measure(self, residuals: Residuals) -> Array:
+        return _NORMAL_KURTOSIS - residuals.skewness_and_kurtosis[1]
