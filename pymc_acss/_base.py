@@ -27,10 +27,15 @@ class AcssWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Concern:
-    """A reason to doubt a result. Code goes by its `kind`, and the user reads its `text`."""
+    """A reason to doubt a result. Code goes by its `kind`, and the user reads its `text`.
+
+    A note is for what is ordinary, such as a guard with too little to go on. It is printed with
+    the result, and raises no warning.
+    """
 
     kind: str
     text: str
+    is_note: bool = False
 
 
 def warn(message: str) -> None:

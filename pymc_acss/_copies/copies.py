@@ -210,7 +210,7 @@ def _likeness_concerns(anchor: Anchor, diagnostics: Diagnostics) -> list[Concern
     if not barely_moved or anchor.conflict is not None:
         return []
     text = f"The copies barely moved: their likeness to the data is {diagnostics.likeness:.2f}. "
-    level_is_safe = all(concern.kind == "weak penalty" for concern in anchor.concerns)
+    level_is_safe = all(c.is_note or c.kind == "weak penalty" for c in anchor.concerns)
     if level_is_safe:
         text += "A small p still counts, but a large one says little. "
     return [Concern("barely moved", text + "Raise `steps`, or `noise`.")]

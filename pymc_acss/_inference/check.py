@@ -133,7 +133,7 @@ def explained(ranking: Ranking, adapter: Adapter) -> CheckResult:
         table = ranking.table()
 
     raw, values, fixed = ranking.ranked
-    warnings = [concern.text for concern in copies.concerns_at(ranking.pvalue)]
+    warnings = [c.text for c in copies.concerns_at(ranking.pvalue) if not c.is_note]
     if fixed.all():
         warnings.append(_ALL_FIXED)
     leading = int(np.nan_to_num(ranking.pvalues, nan=np.inf).argmin())

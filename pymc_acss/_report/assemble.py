@@ -53,8 +53,9 @@ def result_of(
     if own_concerns is None:
         own_concerns = fixed_concerns(statistic, ranked)
     concerns = copies.concerns_at(pvalue) + own_concerns
-    for concern in concerns:
-        warn(concern.text)
+    warnings = tuple(concern.text for concern in concerns if not concern.is_note)
+    for message in warnings:
+        warn(message)
 
     variables = copies.model_data.null_model.variables
     by_name: dict[str, Any]
@@ -78,8 +79,9 @@ def result_of(
         method=anchor.method,
         null=anchor.null,
         name=statistic.name,
-        warnings=tuple(concern.text for concern in concerns),
+        warnings=warnings,
         adjusted_statistic=float(values[0]) if anchor.adjusts else None,
         adjusted_null_distribution=values[1:] if anchor.adjusts else None,
         _conflict=anchor.conflict,
+        _notes=tuple(concern.text for concern in concerns if concern.is_note),
     )

@@ -83,6 +83,7 @@ class AcssResult(Printed):
     adjusted_statistic: float | None = None
     adjusted_null_distribution: Array | None = None
     _conflict: Conflict | None = None
+    _notes: tuple[str, ...] = ()  # what is worth knowing, and no cause for a warning
 
     @property
     def idata(self) -> Any:
@@ -148,6 +149,7 @@ class AcssResult(Printed):
             null["adjusted"] = ("draw", self.adjusted_null_distribution)
         summary = fields_of(self, _PLAIN_FIELDS)
         summary["kind"] = "test"
+        summary["notes"] = self._notes
         summary["pvalue_interval"] = self.pvalue_interval
         summary["variables"] = list(self.copies) if isinstance(self.copies, dict) else None
         return save(self, os.fspath(path), summary, {"acss_null": null}, version=1)
@@ -159,6 +161,7 @@ class AcssResult(Printed):
             f"  Statistic: {self._statistic_in_words()}",
             f"  Copies:    {self.diagnostics._describe(len(self.null_distribution))}",
         ]
+        lines += [f"  Note:      {note}" for note in self._notes]
         lines += [f"  Warning:   {message}" for message in self.warnings]
         return "\n".join(lines)
 
@@ -196,5 +199,6 @@ def restored_test(summary: dict[str, Any], groups: Groups) -> AcssResult:
         copies=copies if summary["variables"] else next(iter(copies.values())),
         pvalue_interval=tuple(summary["pvalue_interval"]),
         adjusted_null_distribution=null["adjusted"].values if "adjusted" in null else None,
+        _notes=tuple(summary.get("notes", ())),
         **restored(summary, groups),
     )
