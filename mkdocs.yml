@@ -24,6 +24,7 @@ nav:
       - diagnostics.md
       - posterior.md
       - hierarchical.md
+      - libraries.md
       - independence.md
       - selection.md
       - intervals.md

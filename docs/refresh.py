@@ -2,6 +2,7 @@
 
     python -m docs.refresh [PAGE ...]           rewrite outputs, figures and the tutorial's notebook
     python -m docs.refresh --list [PAGE ...]    list the outputs that differ, and write nothing
+    python -m docs.refresh --library NAME PAGE  the same, for the blocks that need that module
 
 The `python` blocks of a page run in order, as one program. Each may be followed at once by these,
 in this order:
@@ -14,6 +15,9 @@ in this order:
 
 In a pattern, `...` stands for any text and all white space is alike. A block that is fenced as `py`
 is not run. The test suite fails on whatever `--list` lists.
+
+Blocks under a line `<!-- needs NAME -->` are a program of their own, which runs only with
+`--library NAME`. The tests in `tests/libraries/` run those, each in its library's environment.
 """
 
 import argparse
@@ -37,6 +41,7 @@ NOTEBOOK = ROOT / "examples/tutorial.ipynb"
 DPI = 75  # legible, and small enough to keep in the repository
 
 BLOCK = re.compile(
+    r"(?:^<!-- needs (?P<needs>[\w.]+) -->\n)?"
     r"^```python\n(?P<code>.*?)^```\n"
     r"(?:\n<!-- expect\n(?P<expected>.*?)^-->\n)?"
     r"(?:\n```text\n(?P<shown>.*?)^```\n)?"
@@ -49,6 +54,7 @@ BLOCK = re.compile(
 class Block:
     """A block of code, with what the page shows for it. A part that is absent is empty."""
 
+    needs: str
     code: str
     expected: str
     shown: str
@@ -57,7 +63,8 @@ class Block:
     line: int
 
     def markdown(self, shown: str) -> str:
-        parts = [f"```python\n{self.code}```\n"]
+        heading = f"<!-- needs {self.needs} -->\n" if self.needs else ""
+        parts = [f"{heading}```python\n{self.code}```\n"]
         if self.expected:
             parts.append(f"<!-- expect\n{self.expected}-->\n")
         if shown:
@@ -87,16 +94,22 @@ def read(page: Path) -> list[str | Block]:
     parts: list[str | Block] = []
     end = 0
     for match in BLOCK.finditer(text):
-        line = text.count("\n", 0, match.start()) + 1
+        line = text.count("\n", 0, match.start("code"))
         parts.append(text[end : match.start()])
         parts.append(Block(**match.groupdict(default=""), line=line))
         end = match.end()
     return [*parts, text[end:]]
 
 
-def run(page: Path) -> dict[Block, Output]:
-    """Run the page's blocks in a temporary folder."""
-    blocks = [part for part in read(page) if isinstance(part, Block)]
+def blocks_of(page: Path, library: str = "") -> list[Block]:
+    return [part for part in read(page) if isinstance(part, Block) and part.needs == library]
+
+
+def run(page: Path, library: str = "") -> dict[Block, Output]:
+    """Run the page's blocks that need this library, or none, in a temporary folder."""
+    blocks = blocks_of(page, library)
+    if library and not blocks:
+        raise ValueError(f"No block of {page} needs {library}.")
     names: dict[str, object] = {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         return {block: _run_block(page, block, names) for block in blocks}
@@ -143,16 +156,19 @@ def differences(page: Path, outputs: dict[Block, Output]) -> list[str]:
     return [f"{page}:{line}: {text}" for line, text in found.items() if text]
 
 
-def refresh(page: Path) -> list[str]:
+def refresh(page: Path, library: str = "") -> list[str]:
     """Rewrite the page's outputs and figures, and return the differences that are left.
 
     A pattern in a comment says what the prose relies on, so it is left for the author to change.
     """
-    outputs = run(page)
+    outputs = run(page, library)
     written = []
     for part in read(page):
         if isinstance(part, str):
             written.append(part)
+            continue
+        if part not in outputs:
+            written.append(part.markdown(part.shown))
             continue
         output = outputs[part]
         # An abridged output keeps its dots for as long as it is true.
@@ -162,7 +178,7 @@ def refresh(page: Path) -> list[str]:
             (page.parent / part.image).write_bytes(output.figure)
     page.write_text("".join(written), "utf-8")
 
-    blocks = [part for part in read(page) if isinstance(part, Block)]
+    blocks = blocks_of(page, library)
     return differences(page, dict(zip(blocks, outputs.values(), strict=True)))
 
 
@@ -205,12 +221,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
     parser.add_argument("pages", nargs="*", type=Path, help="by default, every page with code")
     parser.add_argument("--list", action="store_true", help="list what differs, and write nothing")
+    parser.add_argument("--library", default="", help="run the blocks that need this module")
     given = parser.parse_args()
     plt.switch_backend("agg")
 
     status = 0
     for page in [page.resolve() for page in given.pages] or pages():
-        found = differences(page, run(page)) if given.list else refresh(page)
+        if given.list:
+            found = differences(page, run(page, given.library))
+        else:
+            found = refresh(page, given.library)
         if page == TUTORIAL and not given.list:
             NOTEBOOK.write_text(notebook(page), "utf-8")
         print("\n".join(found) or f"{page}: up to date", flush=True)
