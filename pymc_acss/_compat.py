@@ -155,6 +155,13 @@ def arviz_container(groups: Mapping[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(dict(groups)) if arviz_uses_trees() else az.InferenceData(**groups)
 
 
+def is_arviz_container(given: Any) -> bool:
+    """Whether it is a `DataTree`, or an `InferenceData`, which ArviZ 1 lacks."""
+    if isinstance(given, xr.DataTree):
+        return True
+    return isinstance(given, Mapping) and callable(getattr(given, "groups", None))
+
+
 def arviz_groups(container: Any) -> dict[str, xr.Dataset]:
     """The groups of either kind of container."""
     if isinstance(container, xr.DataTree):

@@ -6,9 +6,10 @@ import pymc as pm
 
 from pymc_acss._adapters.adapter import Adapter
 from pymc_acss._adapters.bambi import BambiAdapter
+from pymc_acss._adapters.holder import HolderAdapter
 
 # The first that accepts an object reads it.
-ADAPTERS: tuple[type[Adapter], ...] = (BambiAdapter, Adapter)
+ADAPTERS: tuple[type[Adapter], ...] = (BambiAdapter, Adapter, HolderAdapter)
 
 
 def adapt(model: Any) -> Adapter:
@@ -19,7 +20,14 @@ def adapt(model: Any) -> Adapter:
         model = pm.Model.get_context(error_if_none=False)
         if model is None:
             raise TypeError("model is None and no model is in context. Pass a pm.Model.")
-    for adapter in ADAPTERS:
-        if adapter.accepts(model):
-            return adapter(model)
-    raise TypeError(f"model must be a pm.Model or a Bambi model, not {type(model).__name__}.")
+    adapter = adapter_for(model)
+    if adapter is None:
+        raise TypeError(
+            "model must be a pm.Model, a Bambi model, or an object that holds one as `model`, "
+            f"not {type(model).__name__}."
+        )
+    return adapter
+
+
+def adapter_for(given: Any) -> Adapter | None:
+    return next((adapter(given) for adapter in ADAPTERS if adapter.accepts(given)), None)

@@ -7,12 +7,16 @@ from typing import Any
 
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from pymc_acss._adapters.remedies import Remedy
 from pymc_acss._base import Array
+from pymc_acss._compat import arviz_groups, is_arviz_container
 
 Draws = dict[str, Array]  # by variable name, with one leading axis of draws
 DrawsAt = Callable[[Array], Draws]  # from places in a posterior to the draws there
+
+POSTERIOR_NAMES = ("idata", "traces")  # the attributes in which libraries keep one
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,14 @@ class Adapter:
         return self.given
 
     @cached_property
+    def posterior(self) -> Any:
+        """The posterior that the object holds, which is the default for `idata`; or None."""
+        return posterior_in(self.given)
+
+    def require_fit(self) -> None:
+        """Raise if the object has a place for a posterior, and none in it."""
+
+    @cached_property
     def frame(self) -> LibraryFrame | None:
         """The library's own table of data, if it has one."""
         return None
@@ -76,3 +88,23 @@ class Adapter:
     def advise(self, remedy: Remedy) -> str:
         """A change to the model, in the library's own terms."""
         return remedy.words
+
+
+def attribute(given: Any, name: str) -> Any:
+    """Its value, or None. Some libraries' properties raise until the model is fitted."""
+    try:
+        return getattr(given, name)
+    except (AttributeError, RuntimeError, ValueError):
+        return None
+
+
+def posterior_in(given: Any) -> Any:
+    """The posterior among an object's own attributes, or None."""
+    held = (attribute(given, name) for name in POSTERIOR_NAMES)
+    return next(filter(_has_draws, held), None)
+
+
+def _has_draws(held: Any) -> bool:
+    if is_arviz_container(held):
+        return "posterior" in arviz_groups(held)
+    return isinstance(held, xr.Dataset | Mapping) and len(held) > 0

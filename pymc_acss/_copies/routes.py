@@ -6,6 +6,7 @@ The two routes part here and meet again in an `Anchor`.
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+from pymc_acss._adapters import adapt
 from pymc_acss._anchors.anchor import Anchor
 from pymc_acss._anchors.choice import Point, read_with_draw
 from pymc_acss._anchors.draw import Pinning, anchor_at_draw
@@ -32,14 +33,19 @@ class ModelAtDraw(NamedTuple):
 def read_model(
     model: Any, data: Any, idata: Any, redraw: Any, options: Options, by_default: Redraw = ()
 ) -> ModelWithData | ModelAtDraw:
-    """The model with its data, and with a draw if there is a posterior.
+    """The model with its data, and with a draw if a posterior is passed or held.
 
     `by_default` is what a posterior's copies redraw where `redraw` is None.
     """
+    adapter = adapt(model)
+    asks_for_estimate = options.sigma is not None or options.penalty != "auto"
+    if idata is None and not asks_for_estimate:
+        adapter.require_fit()
+        idata = adapter.posterior
     if idata is None:
         if redraw is not None and _read_redraw(redraw):
             raise ValueError("redraw needs the held variables' posterior. Pass it as idata.")
-        return read_for_estimate(model, data)
+        return read_for_estimate(adapter, data)
 
     if redraw is not None:
         redrawn = _read_redraw(redraw)
@@ -47,10 +53,10 @@ def read_model(
         redrawn = ()  # a chain cannot redraw
     else:
         redrawn = by_default
-    if options.sigma is not None or options.penalty != "auto":
+    if asks_for_estimate:
         name = "penalty" if options.sigma is None else "sigma"
         raise ValueError(f"{name} is for the estimate, and with idata there is none. Leave it out.")
-    return ModelAtDraw(*read_with_draw(model, data, idata, redrawn, options.seed))
+    return ModelAtDraw(*read_with_draw(adapter, data, idata, redrawn, options.seed))
 
 
 def _read_redraw(redraw: Any) -> Redraw:
