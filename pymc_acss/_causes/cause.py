@@ -1,13 +1,14 @@
 """What each cause declares of itself, and what it hands back."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 
 from pymc_acss._adapters.remedies import Remedy
 from pymc_acss._base import Array
+from pymc_acss._causes.bearing import Bearing
 from pymc_acss._causes.evidence import Evidence, Tested
 from pymc_acss._causes.rows import Rows
 from pymc_acss._causes.working import Shape, Working
@@ -61,6 +62,7 @@ class Description:
     where: str = ""
     caveat: str = ""  # a sentence that follows the remedy
     column: Column | None = None  # for its panel, if not the one that `where` names
+    bearing: Bearing = field(default_factory=Bearing)  # on the user's estimates
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from pymc_acss._adapters.remedies import Change, Remedy
+from pymc_acss._causes.bearing import Bearing, stretches
 from pymc_acss._causes.cause import Cause, Description, Extension, Found, Lead, standardised_size
 from pymc_acss._causes.evidence import Evidence, Tested
 from pymc_acss._causes.finding import number
@@ -21,6 +22,13 @@ from pymc_acss.stats._kind import Family
 _TERM_CHARGE = 1.5  # in log-likelihood
 _TAMED = 6  # in sds: an outlier says little of the next value
 _MEMORY = 0.7  # of a running mean of the past, which stands for longer lags
+
+
+def _along_rows(design: Design, correlation: float) -> Bearing:
+    lag = design.row_width
+    places = np.arange(design.size)
+    blocks = stretches(design.size // lag, correlation)[places // lag]
+    return Bearing(blocks=blocks, previous=np.maximum(places - lag, -1))
 
 
 class Autocorrelation(Cause):
@@ -49,7 +57,9 @@ class Autocorrelation(Cause):
             "If the rows are in time order, try pm.AR or a pm.GaussianRandomWalk. If they are "
             "sorted by a column, pass it in `covariates`."
         )
-        return Description(size, text, Remedy(words, Change.DEPENDENCE))
+        return Description(
+            size, text, Remedy(words, Change.DEPENDENCE), bearing=_along_rows(rows.design, size)
+        )
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
         design = evidence.design_of(tested)
@@ -58,7 +68,8 @@ class Autocorrelation(Cause):
             return None
         text = "Each row's category depends on the one before."
         remedy = Remedy("Add that as a covariate, or a latent state.", Change.DEPENDENCE)
-        description = Description(standardised_size(tested), text, remedy)
+        bearing = Bearing(unknown="each row's category depends on the one before")
+        description = Description(standardised_size(tested), text, remedy, bearing=bearing)
         return self.lead_from(tested, design.variable.name, description)
 
     def mimics(self, evidence: Evidence, lead: Lead, surprise: float) -> bool:
@@ -86,5 +97,7 @@ class CorrelatedColumns(Cause):
         size = float(correlations[pair])
         text = f"The residuals of {where} are correlated, at {number(size)}."
         words = "Add a latent factor, or try pm.MvNormal with pm.LKJCholeskyCov."
-        description = Description(size, text, Remedy(words, Change.DEPENDENCE), where)
+        bearing = Bearing(blocks=np.indices(variable.shape)[1 - axis].ravel())
+        remedy = Remedy(words, Change.DEPENDENCE)
+        description = Description(size, text, remedy, where, bearing=bearing)
         return self.lead_from(tested, variable.name, description)

@@ -5,6 +5,7 @@ import scipy
 
 from pymc_acss._adapters.remedies import Change, Remedy
 from pymc_acss._base import Array
+from pymc_acss._causes.bearing import Bearing, stretches
 from pymc_acss._causes.cause import Cause, Description, Found, Lead
 from pymc_acss._causes.evidence import Evidence, Tested
 from pymc_acss._causes.families import law
@@ -14,6 +15,7 @@ from pymc_acss._causes.search import search
 from pymc_acss._causes.working import Intervals, Working
 from pymc_acss._design.bases import group_means
 from pymc_acss._design.design import in_words
+from pymc_acss._linalg import standardised
 from pymc_acss._residuals.effects import Effects
 from pymc_acss.stats import _dependence, _members, _shape
 from pymc_acss.stats._kind import Family
@@ -67,6 +69,25 @@ def _light_tails(evidence: Evidence, effects: Effects, value: float) -> Descript
     return Description(-value, text, remedy)
 
 
+def _member_codes(effects: Effects) -> Array:
+    """Each value's member. A value that has none gets a label of its own."""
+    members = effects.members
+    assert members is not None
+    alone = effects.count + np.arange(members.shape[0])
+    return np.where(members.sum(axis=1), members @ np.arange(effects.count), alone).astype(int)
+
+
+def _dependent_members(effects: Effects) -> Bearing:
+    return Bearing(unknown=f"the values of {effects.name} depend on each other in an unknown way")
+
+
+def _along_members(effects: Effects, correlation: float) -> Bearing:
+    if effects.members is None or effects.is_series:
+        return _dependent_members(effects)
+    blocks = stretches(effects.count, correlation)
+    return Bearing(blocks=(effects.members @ blocks).astype(int))
+
+
 def _too_smooth(evidence: Evidence, effects: Effects, value: float) -> Description:
     text = (
         f"The values of {effects.name} follow each other more closely than the model allows, at a "
@@ -75,7 +96,7 @@ def _too_smooth(evidence: Evidence, effects: Effects, value: float) -> Descripti
     words = "Try pm.AR or a pm.GaussianRandomWalk for them, or add what they are sorted by."
     if effects.is_series:
         words = "Try a smoother process or a higher order."
-    return Description(value, text, Remedy(words))
+    return Description(value, text, Remedy(words), bearing=_along_members(effects, value))
 
 
 def _zigzag(evidence: Evidence, effects: Effects, value: float) -> Description:
@@ -92,7 +113,8 @@ def _alike_on_the_map(evidence: Evidence, effects: Effects, value: float) -> Des
         f"Neighbours' values of {effects.name} are more alike than the model allows, at a "
         f"correlation of {number(value)}."
     )
-    return Description(value, text, Remedy("Try pm.CAR or pm.ICAR, or add a spatial trend."))
+    remedy = Remedy("Try pm.CAR or pm.ICAR, or add a spatial trend.")
+    return Description(value, text, remedy, bearing=_dependent_members(effects))
 
 
 def _closest(evidence: Evidence, effects: Effects, along: dict[str, Array]) -> tuple[str, float]:
@@ -107,23 +129,29 @@ def _closest(evidence: Evidence, effects: Effects, along: dict[str, Array]) -> t
     return where, float(correlations.get(where, np.nan))
 
 
-def _goes_with(effects: Effects, what: str, where: str, size: float) -> Description:
+def _goes_with(
+    effects: Effects, what: str, where: str, size: float, along: dict[str, Array]
+) -> Description:
     text = f"The values of {effects.name} go with {what}, at a correlation of {number(size)}."
-    return Description(size, text, Remedy("Add that to the predictor."), where)
+    bearing = Bearing(unknown=f"it is not clear what the values of {effects.name} go with")
+    if where:
+        bearing = Bearing(standardised(effects.members @ along[where])[:, None], adjusts_for=what)
+    return Description(size, text, Remedy("Add that to the predictor."), where, bearing=bearing)
 
 
 def _with_group_size(evidence: Evidence, effects: Effects, value: float) -> Description:
     assert effects.members is not None
     sizes = np.maximum(effects.members.sum(axis=0), 1)
-    where, size = _closest(evidence, effects, {"group size": np.log(sizes)})
-    return _goes_with(effects, where, where, size)
+    along = {"group size": np.log(sizes)}
+    where, size = _closest(evidence, effects, along)
+    return _goes_with(effects, where, where, size, along)
 
 
 def _with_group_means(evidence: Evidence, effects: Effects, value: float) -> Description:
     own = evidence.designs.whole.own
     means = {c.name: group_means(effects.members, c.values[:, None])[:, 0] for c in own}
     where, size = _closest(evidence, effects, means)
-    return _goes_with(effects, f"the group's mean of {where or 'a covariate'}", where, size)
+    return _goes_with(effects, f"the group's mean of {where or 'a covariate'}", where, size, means)
 
 
 def _slopes_differ(evidence: Evidence, effects: Effects, value: float) -> Description:
@@ -145,7 +173,8 @@ def _slopes_differ(evidence: Evidence, effects: Effects, value: float) -> Descri
         f"deviation of about {number(size)}."
     )
     remedy = Remedy("Add a slope for each group.", Change.SLOPES, (name, effects.name))
-    return Description(size, text, remedy, name)
+    bearing = Bearing(blocks=_member_codes(effects), shared=within)
+    return Description(size, text, remedy, name, bearing=bearing)
 
 
 # How to describe what each statistic shows, given its value on the data.

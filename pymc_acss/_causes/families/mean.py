@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_acss._adapters.remedies import Change, Remedy
 from pymc_acss._base import Array
+from pymc_acss._causes.bearing import Bearing, centred_curve
 from pymc_acss._causes.cause import (
     CAUTION,
     Cause,
@@ -63,6 +64,26 @@ def _shift(rows: Rows, found: Found) -> float:
 
 def _off_by(size: float) -> str:
     return f"the model is off by up to {number(size)}."
+
+
+def _whole_column(rows: Rows, name: str) -> Column:
+    """With a row for every value, where an extension's columns have one for each of `places`."""
+    column = rows.evidence.column_named(rows.design, name)
+    if column is not None:
+        return column
+    given = [tested.about.column for tested in rows.evidence.tested if tested.about.column]
+    column = next(column for column in given if column.name == name)
+    observed = rows.evidence.designs.whole.observed_rows(name, np.arange(len(column.values)))
+    return column.take(observed[rows.design.span])
+
+
+def _adjusting_for(column: Column) -> Bearing:
+    """For a column that would join the predictor as it is, or as dummies."""
+    if column.levels is None:
+        terms = np.column_stack([column.filled, np.isnan(column.values)])
+    else:
+        terms = np.eye(len(column.levels))[column.values, 1:]
+    return Bearing(standardised(terms), adjusts_for=column.name)
 
 
 def _along_given(cause: Cause, rows: Rows, in_the_model: bool) -> Iterator[Extension]:
@@ -123,7 +144,12 @@ class Nonlinearity(Cause):
             words = "Add its square, or a spline or pm.gp.HSGP in it."
             remedy = Remedy(words, Change.CURVE, (where,))
         text = f"The mean is curved in {where or 'the fitted value'}: {_off_by(size)}"
-        return Description(size, text, remedy, where)
+        assert found.extension.mean is not None
+        degree = int(np.clip(found.extension.mean.shape[1], 2, _CUBIC))
+        fitted = rows.evidence.fitted[rows.design.span]
+        along = _whole_column(rows, where).filled if where else fitted
+        bearing = Bearing(centred_curve(along, degree))
+        return Description(size, text, remedy, where, bearing=bearing)
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
         design = evidence.design_of(tested)
@@ -173,12 +199,14 @@ class Interaction(Cause):
 
     def describe(self, rows: Rows, found: Found) -> Description:
         where = found.extension.where
-        pair = next(pair for pair in pairs_of(rows.design.own) if _pair_name(pair) == where)
+        pairs = [pair for pair in pairs_of(rows.design.own) if _pair_name(pair) == where]
+        pair = pairs[0]
         first, second = (column.name for column in pair)
         size = _shift(rows, found)
         text = f"The effect of {first} depends on {second}: {_off_by(size)}"
         remedy = Remedy("Add their product to the predictor.", Change.PRODUCT, (first, second))
-        return Description(size, text, remedy, where, column=_product(pair))
+        bearing = Bearing(standardised(products(pairs)))
+        return Description(size, text, remedy, where, column=_product(pair), bearing=bearing)
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
         design = evidence.design_of(tested)
@@ -250,7 +278,8 @@ class OmittedCovariate(Cause):
         size = _shift(rows, found)
         text = f"The residuals follow {where}, which the model leaves out: {_off_by(size)}"
         remedy = Remedy("Add it to the predictor.", Change.COLUMN, (where,))
-        return Description(size, text, remedy, where, CAUTION)
+        bearing = _adjusting_for(_whole_column(rows, where))
+        return Description(size, text, remedy, where, CAUTION, bearing=bearing)
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
         design = evidence.design_of(tested)
@@ -279,7 +308,11 @@ class OmittedGroups(Cause):
         text = f"The groups of {column.name} differ, with a standard deviation of {number(size)}."
         words = "Add an effect for each, as in pm.Normal(name, 0, tau, shape=groups)[codes]."
         remedy = Remedy(words, Change.GROUPS, (column.name,))
-        return Description(size, text, remedy, column.name, CAUTION)
+        groups = _whole_column(rows, column.name).as_groups()
+        bearing = Bearing(blocks=groups.values, shared=np.ones(rows.design.size))
+        if len(groups.levels or ()) <= _MOST_FIXED_LEVELS:
+            bearing = _adjusting_for(groups)
+        return Description(size, text, remedy, column.name, CAUTION, bearing=bearing)
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
         design = evidence.design_of(tested)
