@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_acss._adapters.remedies import Remedy
+from pymc_acss._adapters.remedies import Advice, LatentName, Remedy
 from pymc_acss._base import Array
 from pymc_acss._compat import arviz_groups, is_arviz_container
 
@@ -85,9 +85,13 @@ class Adapter:
         """How the library stores a posterior."""
         return DrawFormat()
 
-    def advise(self, remedy: Remedy) -> str:
-        """A change to the model, in the library's own terms."""
-        return remedy.words
+    def advise(self, remedy: Remedy) -> Advice | None:
+        """A change to the model, in the library's own terms. None leaves it in PyMC's."""
+        return None
+
+    def latent_name(self, name: str) -> LatentName:
+        """The users' words for one of the model's latent variables."""
+        return LatentName(name, name)
 
 
 def attribute(given: Any, name: str) -> Any:

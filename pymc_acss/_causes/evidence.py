@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_acss._adapters.adapter import Adapter
 from pymc_acss._base import Array
 from pymc_acss._design.design import Design, Designs
 from pymc_acss._design.reading import designs_of
@@ -65,6 +66,7 @@ class Evidence:
     fit: Fit
     tested: list[Tested]
     mean_squares: dict[str, Array]  # of each variable's residuals in each copy, as ranked
+    adapter: Adapter = Adapter(None)  # noqa: RUF009 (it has no state), for the users' names
 
     @property
     def designs(self) -> Designs:

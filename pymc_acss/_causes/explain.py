@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_acss._adapters.adapter import Adapter
+from pymc_acss._adapters.remedies import Advice
 from pymc_acss._anchors.anchor import Conflict
 from pymc_acss._causes.cause import Lead
 from pymc_acss._causes.evidence import LEVEL, Evidence, Tested
@@ -138,12 +139,14 @@ def _not_mimicked(evidence: Evidence, leads: list[Lead], others: dict[Tested, Le
 def finding_of(lead: Lead, evidence: Evidence, adapter: Adapter) -> Finding:
     """The lead in words, with its remedy in the terms of the user's library."""
     description = lead.description
-    sentences = [description.seen, adapter.advise(description.remedy), description.caveat]
+    words, code = adapter.advise(description.remedy) or Advice(description.remedy.words)
+    sentences = [description.seen, words, description.caveat]
     advice = " ".join(filter(None, sentences))
     if len(evidence.designs.each) > 1:
         advice = f"In {lead.variable}: {advice}"
     size = float(description.size)
-    return Finding(lead.cause.name, lead.variable, description.where, size, lead.pvalue, advice)
+    where = description.where
+    return Finding(lead.cause.name, lead.variable, where, size, lead.pvalue, advice, code)
 
 
 def views_of(leads: list[Lead], evidence: Evidence, recorder: Recorder) -> tuple[View, ...]:

@@ -27,6 +27,7 @@ class Finding:
     size: float
     pvalue: float
     advice: str
+    code: str = ""
 
 
 def number(value: float) -> str:

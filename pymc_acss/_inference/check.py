@@ -126,7 +126,7 @@ def explained(ranking: Ranking, adapter: Adapter) -> CheckResult:
     """The result of a check, with its findings and panels. Its warnings are not yet raised."""
     copies = ranking.copies
     anchor = copies.anchor
-    evidence = ranking.evidence
+    evidence = replace(ranking.evidence, adapter=adapter)
     with numerics():
         leads = explain(evidence, anchor.conflict, ranking.pvalue)
         views = views_of(leads, evidence, ranking.recorder)

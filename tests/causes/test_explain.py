@@ -70,7 +70,7 @@ FAULTS = [
 def test_the_first_finding_is_the_planted_fault(law, cause, where, draw):
     result = checked(regression(law, Z, draw(np.random.default_rng(0))), covariates=FRAME)
     found = result.findings
-    assert list(found.columns) == ["cause", "variable", "where", "size", "pvalue", "advice"]
+    assert " ".join(found.columns) == "cause variable where size pvalue advice code"
     assert tuple(found.loc[0, ["cause", "variable", "where"]]) == (cause, "y", where)
     assert str(result).splitlines()[1].startswith("- " + found["advice"][0][:40])
     assert ("response causes" in found["advice"][0]) == cause.startswith("omitted")
