@@ -133,7 +133,9 @@ def explained(ranking: Ranking, adapter: Adapter) -> CheckResult:
         table = ranking.table()
 
     raw, values, fixed = ranking.ranked
-    warnings = [c.text for c in copies.concerns_at(ranking.pvalue) if not c.is_note]
+    concerns = copies.concerns_at(ranking.pvalue)
+    warnings = [concern.text for concern in concerns if not concern.is_note]
+    notes = [concern.text for concern in concerns if concern.is_note]
     if fixed.all():
         warnings.append(_ALL_FIXED)
     leading = int(np.nan_to_num(ranking.pvalues, nan=np.inf).argmin())
@@ -154,4 +156,5 @@ def explained(ranking: Ranking, adapter: Adapter) -> CheckResult:
         _views=views,
         _looked_for=tuple(dict.fromkeys(tested.looks_for for tested in evidence.tested)),
         _left_out=tuple(evidence.designs.left_out.items()),
+        _notes=tuple(notes),
     )

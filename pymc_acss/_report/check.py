@@ -71,6 +71,8 @@ class CheckResult(Tabled):
     _views: tuple[View, ...] = ()
     _looked_for: tuple[str, ...] = ()
     _left_out: tuple[tuple[str, str], ...] = ()
+    _not_looked_for: tuple[str, ...] = ()
+    _notes: tuple[str, ...] = ()
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -145,9 +147,12 @@ class CheckResult(Tabled):
     def _opening(self) -> list[str]:
         if self.pvalue <= LEVEL or not (self.tested and self._looked_for):
             return [finding.advice for finding in self._findings]
-        return [
+        points = [
             f"Looked for: {', '.join(self._looked_for)}. This does not show that the model is true."
         ]
+        if self._not_looked_for:
+            points.append(f"Not looked for: {'; '.join(self._not_looked_for)}.")
+        return points
 
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
         copies = self.diagnostics._describe(len(self.null_distributions))
@@ -160,6 +165,7 @@ class CheckResult(Tabled):
                 "Left out of covariates: "
                 + ", ".join(f"{name} ({why})" for name, why in self._left_out)
             )
+        notes += [f"Note: {text}" for text in self._notes]
         notes += [f"Warning: {message}" for message in self.warnings]
         table = self._ranked if self.tested else self.table[["statistic"]]
         return self._headline, table, notes
@@ -220,6 +226,8 @@ class CheckResult(Tabled):
             "views": [_without_arrays(view) for view in self._views],
             "looked_for": self._looked_for,
             "left_out": self._left_out,
+            "not_looked_for": self._not_looked_for,
+            "notes": self._notes,
         }
         dims = ("draw", "statistic")
         nulls = xr.Dataset({"null_distribution": (dims, self.null_distributions.to_numpy())})
@@ -266,5 +274,7 @@ def restored_check(summary: dict[str, Any], groups: Groups) -> CheckResult:
         _views=tuple(_restored_view(i, view, arrays) for i, view in enumerate(summary["views"])),
         _looked_for=tuple(summary["looked_for"]),
         _left_out=tuple(map(tuple, summary["left_out"])),
+        _not_looked_for=tuple(summary.get("not_looked_for", ())),
+        _notes=tuple(summary.get("notes", ())),
         **restored(summary, groups),
     )

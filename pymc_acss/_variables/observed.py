@@ -24,6 +24,7 @@ class Observed:
     span: slice  # its entries of x
     dims: tuple[str | None, ...]
     discrete: bool
+    whole_shape: tuple[int, ...] | None = None  # the user's own, where `origin` is set
 
     def is_a(self, *laws: type) -> bool:
         """Whether its law is one of these, with PyMC's own logp."""
@@ -90,6 +91,7 @@ def read_data(model: pm.Model, data: Any) -> tuple[list[Observed], Array]:
             span=slice(start, start + values.size),
             dims=tuple(model.named_vars_to_dims.get(name, ())),
             discrete=source.discrete,
+            whole_shape=None if origin is None else source.whole.shape,
         )
         variables.append(variable)
         pieces.append(values.ravel())
