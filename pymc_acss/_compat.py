@@ -130,6 +130,22 @@ def uses_named_dims(variable: Tensor) -> bool:
     return module is not None and isinstance(variable.type, module.XTensorType)
 
 
+def named_law(module: str, name: str) -> Any:
+    """The type of one of the ops of `pymc.dims`, which earlier versions may lack."""
+    return getattr(import_module(f"pymc.dims.distributions.{module}"), name, _Absent)
+
+
+def lowering_rules(op: Any) -> list[Any]:
+    """PyTensor's rewrites from this op on named tensors to plain ones, with any from libraries."""
+    database = import_module("pytensor.xtensor.rewriting.utils").lower_xtensor_db
+    return list(database.query("+fast_run").node_tracker.get_trackers(op))
+
+
+def is_model(given: Any) -> bool:
+    """Whether it is a PyMC model. One from `freeze_model`, in PyMC 6, is no `pm.Model`."""
+    return isinstance(given, getattr(pm.model.core, "BaseModel", pm.Model))
+
+
 def reseed_step(step: Any, rng: Rng, tune: int, draws: int) -> None:
     """Give one of PyMC's step methods the generator for a new chain."""
     if PYMC_6:

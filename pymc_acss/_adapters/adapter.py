@@ -9,9 +9,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_acss._adapters.dims import lowered
 from pymc_acss._adapters.remedies import Advice, LatentName, Remedy
 from pymc_acss._base import Array
-from pymc_acss._compat import arviz_groups, is_arviz_container
+from pymc_acss._compat import arviz_groups, is_arviz_container, is_model
 
 Draws = dict[str, Array]  # by variable name, with one leading axis of draws
 DrawsAt = Callable[[Array], Draws]  # from places in a posterior to the draws there
@@ -56,12 +57,12 @@ class Adapter:
 
     @classmethod
     def accepts(cls, given: Any) -> bool:
-        return isinstance(given, pm.Model)
+        return is_model(given)
 
     @cached_property
     def model(self) -> pm.Model:
-        """The plain PyMC model."""
-        return self.given
+        """The plain PyMC model. An adapter that overrides this passes its own to `lowered`."""
+        return lowered(self.given)
 
     @cached_property
     def posterior(self) -> Any:

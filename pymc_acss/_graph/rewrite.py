@@ -58,7 +58,7 @@ def substitute(
     outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor], rule: Rule | None = None
 ) -> list[Tensor]:
     """A copy of the graph with variables replaced, and `rule` applied to each node in order."""
-    new = {old: _typed_like(old, value) for old, value in replacements.items()}
+    new = {old: typed_like(old, value) for old, value in replacements.items()}
     for node in list(toposort(outputs, blockers=list(new))):
         inputs = [new.get(variable, variable) for variable in node.inputs]
         results = rule(node, inputs) if rule else None
@@ -66,11 +66,11 @@ def substitute(
             results = rebuilt(node, inputs)
         for old, value in zip(node.outputs, results, strict=True):
             if old not in new:
-                new[old] = _typed_like(old, value)
+                new[old] = typed_like(old, value)
     return [new.get(variable, variable) for variable in outputs]
 
 
-def _typed_like(old: Tensor, value: Tensor) -> Tensor:
+def typed_like(old: Tensor, value: Tensor) -> Tensor:
     """The value with the old variable's dtype, and with all that was known of its shape."""
     if type(old.type) is not pt.TensorType or value.type == old.type:
         return value

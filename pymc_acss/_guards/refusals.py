@@ -7,7 +7,6 @@ from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.traversal import ancestors
 
 from pymc_acss._base import WITH_A_POSTERIOR, Tensor, UnsupportedModelError
-from pymc_acss._compat import uses_named_dims
 from pymc_acss._guards import limits
 from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._variables.imputed import imputed_part
@@ -30,11 +29,6 @@ def refuse_foreign_variables(model: pm.Model, with_posterior: bool) -> None:
             raise UnsupportedModelError(
                 f"{rv.name!r} is a pm.Simulator, which has no likelihood to differentiate. "
                 "Write it as a pm.CustomDist with a logp." + WITH_A_POSTERIOR
-            )
-        if any(map(uses_named_dims, graph)):
-            raise UnsupportedModelError(
-                f"{rv.name!r} is built with pymc.dims, which the test cannot read. "
-                "Write it with PyMC's ordinary distributions and `dims=`."
             )
 
 

@@ -1,0 +1,24 @@
+"""`pymc.dims`: a model with named axes, lowered to the plain one that a user could have written.
+
+Every variable keeps its name, its dims and the order of its axes. The other modules here import
+`pymc.dims`, which warns on PyMC 5, so they are loaded only for a model that uses it.
+"""
+
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pymc_acss._compat import uses_named_dims
+
+
+def lowered(model: pm.Model) -> pm.Model:
+    """A new, plain model with the same logp; or the model itself, if it is plain already."""
+    graph = ancestors([*model.named_vars.values(), *model.rvs_to_values.values()])
+    if not any(map(uses_named_dims, graph)):
+        return model
+
+    from pymc_acss._adapters.dims.agreement import require_same_logp
+    from pymc_acss._adapters.dims.model import plain_model
+
+    plain = plain_model(model)
+    require_same_logp(model, plain)
+    return plain
