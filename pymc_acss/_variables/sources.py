@@ -1,11 +1,12 @@
 """Which variables of a model are data, and their values: the model's own, or the user's `data`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.truncated import TruncatedRV
@@ -81,7 +82,8 @@ def read_sources(model: pm.Model, data: Any, needed: bool = True) -> dict[str, S
         )
     for name, source in sources.items():
         if name in given:
-            source = replace(source, values=_given_values(name, source, given[name]))
+            values = _in_order(given[name], model.named_vars_to_dims.get(name, ()))
+            source = replace(source, values=_given_values(name, source, values))
             sources[name] = source
         if not source.values.size:
             raise ValueError(f"{name!r} holds no values. Pass some observed rows.")
@@ -130,6 +132,12 @@ def _free_variables_given(
                 f"Use one of {quoted([*observed, *free])}."
             )
     return {name: Source(rv, None) for name, rv in free.items() if name in given}
+
+
+def _in_order(data: Any, dims: Sequence[str | None]) -> Any:
+    """An array that names the variable's own dims, with its axes in their order."""
+    is_labelled = isinstance(data, xr.DataArray) and set(data.dims) == set(dims)
+    return data.transpose(*dims) if is_labelled else data
 
 
 def _given_values(name: str, source: Source, data: Any) -> Array:
