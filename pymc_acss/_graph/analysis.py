@@ -51,7 +51,7 @@ def affine_slots(tape: Tape, name: str) -> set[int]:
     return affine
 
 
-def _moved_arguments(call: Call) -> range | None:
+def moved_arguments(call: Call) -> range | None:
     """Which arguments hold the entries that a call moves. None if it does more than move them."""
     if call.is_a(Join) and join_axis(call) is None:  # the axis comes first
         return range(1, len(call.inputs))
@@ -67,7 +67,7 @@ def rearrangement(tape: Tape, call: Call, entries: Array) -> tuple[int, Array] |
 
     None unless the call only moves entries, always in the same way, and these come from one slot.
     """
-    moved = _moved_arguments(call)
+    moved = moved_arguments(call)
     if moved is None:
         return None
     if any(tape.needs[slot] for i, slot in enumerate(call.inputs) if i not in moved):
