@@ -223,3 +223,29 @@ def formula_columns(bambi_model: Any) -> tuple[set[str], set[str]]:
     formulas = [model_description(text) for text in bambi_model.formula.get_all_formulas()]
     response = set(formulas[0].response.var_names)
     return response, {name for formula in formulas for name in formula.var_names}
+
+
+def bambi_parameters(bambi_model: Any) -> dict[str, Any]:
+    """Each parameter of the family: one with `terms` if it has a formula, else with a `prior`."""
+    has_new_name = hasattr(bambi_model, "conditional_parameters")
+    return dict(bambi_model.parameters if has_new_name else bambi_model.components)
+
+
+def bambi_namespace(bambi_model: Any) -> dict[str, Any]:
+    """What the user passed as `extra_namespace`. Only the design matrices keep it."""
+    from bambi.transformations import transformations_namespace as built_in
+
+    design = bambi_parameters(bambi_model)[bambi_model.family.likelihood.parent].design
+    names = design.env._namespaces[-1]
+    return {name: value for name, value in names.items() if built_in.get(name) is not value}
+
+
+def bambi_family(name: str) -> Any:
+    """The built-in family of this name, or None. Bambi 0.17 has no "lognormal"."""
+    from bambi.defaults.families import BUILTIN_FAMILIES, get_builtin_family
+
+    return get_builtin_family(name) if name in BUILTIN_FAMILIES else None
+
+
+# PyMC's transform for ordered thresholds, in code that may use no name but `bmb` and `np`.
+ORDERED_THROUGH_BAMBI = "bmb.models.pm.distributions.transforms.ordered"
