@@ -26,7 +26,7 @@ SETTINGS = {
     },
 }
 OF_THE_MEAN = ("nonlinearity", "interaction", "omitted covariate", "omitted groups")
-OF_ANY = (*OF_THE_MEAN, "autocorrelation", "row order")
+OF_ANY = (*OF_THE_MEAN, "autocorrelation")
 CAUSES = {
     "normal": (
         *OF_ANY,

@@ -32,13 +32,7 @@ def findings(law, setting, causes, runs, strength, seed):
     with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
         for _ in range(runs):
             y = response(law, setting, frame, causes, rng, strength)
-            rows = frame
-            if "row order" in causes:
-                order = np.argsort(y, kind="stable")
-                y = y[order]
-                rows = frame.iloc[order]
-                model = model_of(law, setting, rows)
-            result = pm_acss.check(model, y, covariates=rows, random_seed=rng, **QUIET)
+            result = pm_acss.check(model, y, covariates=frame, random_seed=rng, **QUIET)
             found.append(list(result.findings["cause"]))
     return found
 

@@ -4,16 +4,18 @@ from pymc_acss._anchors.anchor import Anchor
 from pymc_acss._anchors.redraw import RedrawTarget
 from pymc_acss._residuals.fit import Fit, FitAtDraw, FitAtEstimate
 from pymc_acss._residuals.redrawn import FitWithRedraws, Redraws
-from pymc_acss._variables.frame import Frame
+from pymc_acss._variables.context import Context
 
 
-def fit_of(anchor: Anchor, seed: int, frame: Frame | None = None) -> Fit:
-    """The model through which statistics see data sets. `frame` holds the user's columns."""
+def fit_of(anchor: Anchor, seed: int, context: Context | None = None) -> Fit:
+    """The model through which statistics see data sets."""
     estimate = anchor.estimate
     target = anchor.target
     if isinstance(target, RedrawTarget):
         # The search for modes is tuned when it is first used, and many statistics never use it.
         redraws = Redraws(target.hierarchy, target.held, target.pool, lambda x: target.modes(x))
-        return FitWithRedraws(anchor.model_data, anchor.pilot, redraws, seed, estimate.point, frame)
+        return FitWithRedraws(
+            anchor.model_data, anchor.pilot, redraws, seed, estimate.point, context
+        )
     kind = FitAtDraw if anchor.pilot.at_draw else FitAtEstimate
-    return kind(anchor.model_data, anchor.pilot, estimate._theta, seed, estimate.point, frame)
+    return kind(anchor.model_data, anchor.pilot, estimate._theta, seed, estimate.point, context)

@@ -136,6 +136,13 @@ class Cause:
         """One that shows the fault, if the panels that every check has do not."""
         return None if column is None else along_column(recorder, design, column)
 
+    def panels(
+        self, recorder: Recorder, design: Design, where: str, column: Column | None
+    ) -> list[View]:
+        """Override this in place of `panel` for several, or where `where` names no column."""
+        view = self.panel(recorder, design, column) if column or not where else None
+        return [] if view is None else [view]
+
     def lead_from(self, tested: Tested, variable: str, description: Description) -> Lead:
         """A lead that rests on one statistic, charged as for two parameters."""
         return Lead(self, variable, description, tested.pvalue, tested.surprise - 2)

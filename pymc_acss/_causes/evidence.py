@@ -41,10 +41,6 @@ class Tested:
         """A user's own statistic has the plain `Kind`, which no cause asks for."""
         return self.statistic._about or About(Kind())
 
-    @property
-    def looks_for(self) -> str:
-        return self.statistic._about.looks_for if self.statistic._about else self.statistic.name
-
     def is_a(self, *kinds: type[Kind]) -> bool:
         return isinstance(self.about.kind, kinds)
 
@@ -68,9 +64,9 @@ class Evidence:
     mean_squares: dict[str, Array]  # of each variable's residuals in each copy, as ranked
     adapter: Adapter = Adapter(None)  # noqa: RUF009 (it has no state), for the users' names
 
-    @property
+    @cached_property
     def designs(self) -> Designs:
-        return designs_of(self.fit)
+        return designs_of(self.fit).with_parents_at(self.x)
 
     @property
     def x(self) -> Array:
@@ -95,7 +91,12 @@ class Evidence:
         return each.get(tested.about.variable) or next(iter(each.values()))
 
     def best(self, *kinds: type[Kind], variable: str = "") -> Tested | None:
-        """The most extreme of these statistics, if it is suspect and looks along no given column.
+        """The most extreme of the `suspects`."""
+        suspects = self.suspects(*kinds, variable=variable)
+        return max(suspects, key=lambda tested: tested.surprise, default=None)
+
+    def suspects(self, *kinds: type[Kind], variable: str = "") -> list[Tested]:
+        """Those of these statistics that have a small p-value, and look along no given column.
 
         An observed variable with none of its own goes by those of all the rows.
         """
@@ -103,8 +104,7 @@ class Evidence:
         own = [t for t in candidates if t.about.variable == variable]
         if not own and variable in self.designs.each:
             own = [t for t in candidates if not t.about.variable]
-        suspect = [t for t in own if t.pvalue <= SUSPECT]
-        return max(suspect, key=lambda tested: tested.surprise, default=None)
+        return [t for t in own if t.pvalue <= SUSPECT]
 
     def column_named(self, design: Design, name: str) -> Column | None:
         """As the user gave it, if they did, and else as the model has it."""

@@ -84,8 +84,8 @@ def _latents_take_up_shape(evidence: Evidence, design: Design) -> bool:
 
 
 def _of_variable(evidence: Evidence, design: Design) -> list[Lead]:
-    data, rounding = Rounding().undone(evidence, design)
-    rows = Rows(evidence, design, data)
+    rounding = Rounding().lead(evidence, design)
+    rows = Rows(evidence, design, evidence.data)
     causes = list(CAUSES)
     row_order, rejects = RowOrder().lead(evidence, design)
     if row_order:
@@ -151,16 +151,14 @@ def finding_of(lead: Lead, evidence: Evidence, adapter: Adapter) -> Finding:
 
 def views_of(leads: list[Lead], evidence: Evidence, recorder: Recorder) -> tuple[View, ...]:
     """The check's panels, with one for each lead that has its own."""
-    own = []
+    own: list[View] = []
     for lead in leads:
         design = evidence.designs.each.get(lead.variable)
         if design is None:
             continue
         description = lead.description
         column = description.column or evidence.column_named(design, description.where)
-        if column is not None or not description.where:  # else it names a row or a group
-            own.append(lead.cause.panel(recorder, design, column))
+        own += lead.cause.panels(recorder, design, description.where, column)
     outliers = [lead.description.where for lead in leads if isinstance(lead.cause, Outliers)]
     at_fault = {lead.variable for lead in leads}
-    views = [view for view in own if view is not None]
-    return all_views(recorder, evidence.data, views, at_fault, outliers[0] if outliers else "")
+    return all_views(recorder, evidence.data, own, at_fault, outliers[0] if outliers else "")

@@ -42,6 +42,8 @@ def intervals_of(data: Batch) -> Intervals:
     lower = upper - data.steps.mass[0]
     far = (upper < EDGE) | (lower > 1 - EDGE)
     wide = (data.steps.mass[0] > 0) & ~far
+    if data.steps.excess is not None:
+        wide &= data.steps.excess[0] == 0
     low[wide] = scipy.special.ndtri(lower[wide].clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
     high[wide] = scipy.special.ndtri(upper[wide].clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
     logp = data.logp_at(data.x) if far.any() else None

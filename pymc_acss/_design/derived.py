@@ -1,8 +1,10 @@
 """Columns that were made from the response. As covariates, they would reject any model."""
 
 from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from pymc_acss._base import Array
@@ -10,6 +12,7 @@ from pymc_acss._linalg import TINY
 from pymc_acss._variables.frame import Column
 
 _A_FUNCTION = "a function of the response"
+_DECIDES = "the response is a function of it"
 _MOST_ROWS = 1000  # are enough to show an exact relation
 _MOST_PARTNERS = 200  # columns that are tried in combination with the response
 _MOST_TURNS = 6  # of a function of the response, such as a square or a sine
@@ -24,10 +27,23 @@ _SURE_IF_MONOTONE = 4.0  # for the likeliest pattern, which small data must show
 
 _COST_OF_A_TURN = 1.5  # times the log of the rows: a turn may fall anywhere
 _ROWS_A_LEVEL = 4  # with more, values that are constant within levels are no accident
+_FEW_LEVELS = 10  # of a status, or of a response that was cut from a column
 _SPARE_ROWS = 5  # an identity needs this many more rows than columns
 _IDENTITY_ERROR = 1e-5  # what an exact linear identity leaves, of a response of length 1
 _IDENTITY_PART = 1e-3  # the least weight of a column that takes part in it
 _FEW_STEPS = 0.1  # the share of steps against the rest that the sieve lets through
+
+
+class Outcome(NamedTuple):
+    """All that was recorded of one variable. Each array has NaN where it says nothing."""
+
+    y: Array
+    bounds: list[Array]  # the values at which it is cut off
+    ends: list[Array]  # those between which it is known to lie
+
+    def take(self, rows: Array) -> "Outcome":
+        bounds = [bound[rows] for bound in self.bounds]
+        return Outcome(self.y[rows], bounds, [end[rows] for end in self.ends])
 
 
 def _arrangements(values: Array) -> float:
@@ -97,16 +113,52 @@ def _is_bound(values: Array, bound: Array) -> bool:
     )
 
 
-def _part_of_outcome(values: Array, y: Array, bounds: list[Array]) -> str | None:
+def _has_few_levels(values: Array) -> bool:
+    return len(pd.unique(values)) <= _FEW_LEVELS
+
+
+def _decides(column: Column, made: Array) -> bool:
+    """Whether these few values were made from it: by its levels, or by cutting it into bands."""
+    values = column.values.astype(float)
+    if not _has_few_levels(made):
+        return False
+    if _has_few_levels(values):
+        return is_function(made, values, _FEW_LEVELS, _SURE_IF_MISSING)
+    return column.levels is None and is_function(made, values)
+
+
+def _part_of_outcome(column: Column, outcome: Outcome) -> str | None:
     """Which part of the record of the outcome a column is, if any."""
+    values = column.values.astype(float)
+    y = outcome.y
     if np.allclose(values, y, _STORED, 0, equal_nan=True):
         return "the response"
-    flags = [np.where(np.isnan(y), np.nan, y == bound) for bound in bounds]
-    if any(is_function(values, flag, sure=0) for flag in flags):
-        return "the event flag"
-    if any(_is_bound(values, bound) for bound in bounds):
+    if any(_is_bound(values, end) for end in outcome.ends):
+        return "an end of the response's interval"
+    flags = [np.where(np.isnan(y), np.nan, y == bound) for bound in outcome.bounds]
+    flags += [np.where(np.isnan(end), np.nan, np.isinf(end)) for end in outcome.ends]
+    for flag in flags:
+        is_status = _has_few_levels(values) and _decides(column, flag)
+        is_set_by_it = is_function(np.isnan(values) * 1.0, flag, sure=_SURE_IF_MISSING)
+        if is_status or is_set_by_it or is_function(values, flag, sure=0):
+            return "the event flag"
+    if any(_is_bound(values, bound) for bound in outcome.bounds):
         return "a censoring bound"
     return None
+
+
+def _from_one_record(column: Column, outcome: Outcome, is_time: bool) -> str | None:
+    """Any series that only grows is a function of its time, so a time is held to more."""
+    part = _part_of_outcome(column, outcome)
+    if part is not None:
+        return part
+    values = column.values.astype(float)
+    if is_time:
+        return _A_FUNCTION if is_function(np.diff(values), outcome.y[1:]) else None
+    records = [np.where(np.isfinite(one), one, np.nan) for one in (outcome.y, *outcome.ends)]
+    if any(_is_from_response_alone(values, record) for record in records):
+        return _A_FUNCTION
+    return _DECIDES if _decides(column, outcome.y) else None
 
 
 def _combinations(y: Array, other: Array) -> Iterator[Array]:
@@ -157,35 +209,46 @@ def _in_an_identity(y: Array, table: Array) -> Array:
     return parts
 
 
+def _from_several(
+    columns: list[Column], y: Array, known: list[Array], times: Collection[str]
+) -> list[str]:
+    """The names of the columns that follow from the response together with other columns."""
+    numeric = [column for column in columns if column.levels is None]
+    partners = [column.values for column in numeric] + known
+    untimed = [column for column in columns if column.name not in times]
+    found = [column.name for column in _made_with(untimed, y, partners)]
+    if numeric:
+        takes_part = _in_an_identity(y, np.column_stack(partners))[: len(numeric)]
+        found += [numeric[place].name for place in np.flatnonzero(takes_part)]
+    return found
+
+
 def derived_columns(
-    columns: list[Column], y: Array, bounds: list[Array], known: list[Array], used: Collection[str]
+    columns: list[Column],
+    outcome: Outcome,
+    known: list[Array],
+    used: Collection[str],
+    times: Collection[str],
 ) -> dict[str, str]:
     """The reason for each column that owes its values to the response.
 
     Parameters
     ----------
-    y, bounds
-        The response, with NaN where it is missing, and the values at which it is cut off.
     known
         The model's own fixed columns, such as an exposure.
     used
         The names of the model's covariates. They may take part in an identity with the response,
         and are still no function of it.
+    times
+        The names of the columns that hold dates, years or other times.
     """
-    found = {}
-    for column in columns:
-        values = column.values.astype(float)
-        part = _part_of_outcome(values, y, bounds)
-        if part is not None:
-            found[column.name] = part
-        elif _is_from_response_alone(values, y):
-            found[column.name] = _A_FUNCTION
-    rows = np.sort(np.random.default_rng(0).permutation(len(y))[:_MOST_ROWS])
-    rest = [Column(c.name, c.values[rows], c.levels) for c in columns if c.name not in found]
-    numeric = [column for column in rest if column.levels is None]
-    partners = [column.values for column in numeric] + [values[rows] * 1.0 for values in known]
-    found |= {column.name: _A_FUNCTION for column in _made_with(rest, y[rows], partners)}
-    if numeric:
-        takes_part = _in_an_identity(y[rows], np.column_stack(partners))[: len(numeric)]
-        found |= {numeric[place].name: _A_FUNCTION for place in np.flatnonzero(takes_part)}
-    return {name: why for name, why in found.items() if why != _A_FUNCTION or name not in used}
+    reasons = {c.name: _from_one_record(c, outcome, c.name in times) for c in columns}
+    found = {name: why for name, why in reasons.items() if why is not None}
+    rows = np.sort(np.random.default_rng(0).permutation(len(outcome.y))[:_MOST_ROWS])
+    rest = [column.take(rows) for column in columns if column.name not in found]
+    some = outcome.take(rows)
+    partners = [values[rows] * 1.0 for values in known] + some.ends[1:]
+    record = some.ends[0] if some.ends else some.y
+    found |= dict.fromkeys(_from_several(rest, record, partners, times), _A_FUNCTION)
+    is_doubtful = (_A_FUNCTION, _DECIDES)
+    return {name: why for name, why in found.items() if why not in is_doubtful or name not in used}

@@ -1,4 +1,4 @@
-"""The covariates that a model uses, as its graph shows them."""
+"""The covariates and groups that a model gives one variable, and the user's names for them."""
 
 from functools import cached_property
 
@@ -6,124 +6,255 @@ import numpy as np
 
 from pymc_acss._base import Array
 from pymc_acss._design.derived import is_function
-from pymc_acss._likelihood.indexed import IndexedDerivatives
+from pymc_acss._design.tracing import Grouping, Term, Traced
+from pymc_acss._linalg import standardised
 from pymc_acss._residuals.fit import Fit
 from pymc_acss._variables.frame import Column
+from pymc_acss._variables.observed import Observed
 
-_MOST_DENSE = 5_000_000  # reading a predictor takes a dense column for each redrawn value
+MOST_NAMED = 40  # covariates that statistics take one by one, or in pairs
+_MOST_DUMMIES = 60  # held effects with more levels are taken out by their means, which is cheaper
 _MOST_ARRAY_COLUMNS = 50  # a wider array is a basis or a covariance
-_MOST_NAMED = 40
 _MANY_EFFECTS = 10  # a parameter this large may be a set of group effects
 _RARELY_SET = 0.15  # the share of rows on which the indicator of one of many groups is not 0
+_VALUES_A_GROUP = 1.5  # with fewer, a latent variable has about one entry a value
 _MOST_ROWS = 2000  # are enough to tell whether one column follows from another
 _MOST_TURNS = 8  # of a transform of a covariate, such as a spline
+_LEVELS_A_TURN = 4  # an unrelated measurement on each group turns at two levels in three
+_FEW_LEVELS = 8  # up to here, the order of the levels cannot tell a transform from a measurement
+_CONTRAST_LEVELS = 3  # a dummy takes two values, and a contrast three
+_SURE = 2.0  # minus the log of the chance of a wrong name, which does little harm
+_SURE_IF_SAME = 4.0  # the same, where a mistake would leave a column untested
+_DIGITS = 9
 
 
 def _few(values: Array) -> Array:
     return values[:: -(-len(values) // _MOST_ROWS)].astype(float)
 
 
+def _turns(values: Array, along: Array) -> int:
+    steps = np.diff(values[np.argsort(along)])
+    return np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
+
+
 def _stems_from(values: Array, column: Column) -> bool:
-    turns = len(column.levels) if column.levels else _MOST_TURNS
-    return is_function(_few(values), _few(column.values), turns, sure=2)
+    """Whether they are a coding or a transform of it. A measurement on each group is neither."""
+    values = _few(values)
+    source = _few(column.values)
+    if column.levels is not None:
+        is_coding = len(np.unique(values)) <= _CONTRAST_LEVELS
+        return is_coding and is_function(values, source, len(column.levels), _SURE)
+    if not is_function(values, source, _MOST_TURNS, _SURE):
+        return False
+    levels = len(np.unique(source))
+    is_coding = levels <= _FEW_LEVELS or len(np.unique(values)) <= _CONTRAST_LEVELS
+    return is_coding or _LEVELS_A_TURN * _turns(values, source) <= levels
+
+
+def _follows_in_part(values: Array, column: Column) -> bool:
+    """Whether they are its product with a dummy: one value on some rows, and it on the others."""
+    values = _few(values)
+    levels, counts = np.unique(values, return_counts=True)
+    if column.levels is not None or len(levels) <= _CONTRAST_LEVELS or counts.max() == 1:
+        return False
+    rest = values != levels[counts.argmax()]
+    return is_function(values[rest], _few(column.values)[rest], sure=_SURE)
+
+
+def is_recoding(first: Array, second: Array) -> bool:
+    """Whether each is a monotone function of the other."""
+    first = _few(first)
+    second = _few(second)
+    pairs = ((first, second), (second, first))
+    return all(is_function(one, other, sure=_SURE_IF_SAME) for one, other in pairs)
+
+
+def same_groups(first: Column, second: Column) -> bool:
+    """Whether two columns of labels part the values in the same way."""
+    count = len(first.levels or ())
+    if count != len(second.levels or ()):
+        return False
+    partner = np.empty(count, dtype=int)
+    partner[first.values] = second.values
+    return bool((partner[first.values] == second.values).all())
 
 
 class ModelColumns:
-    """For all of a model's values together."""
+    """`given` are the user's columns, which lend their names."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, variable: Observed, traced: Traced, given: list[Column]) -> None:
         self._fit = fit
-        self._size = fit.likelihood.size
-
-    @cached_property
-    def _predictor(self) -> tuple[Array, Array]:
-        """The columns that multiply a parameter in a linear predictor, and their entries of θ."""
-        likelihood = self._fit.likelihood
-        none = np.zeros((self._size, 0)), np.zeros(0, dtype=int)
-        redrawn = self._fit.model_data.x.size - self._size
-        if self._size * redrawn > _MOST_DENSE or likelihood.counts != [self._size]:
-            return none
-        if not likelihood.parts or not isinstance(likelihood.parts[0], IndexedDerivatives):
-            return none
-        free = likelihood.parameters.free
-        held = np.repeat([v.name in self._fit.point for v in free], [v.initial.size for v in free])
-        return likelihood.parts[0].covariates_of(held)
+        self._variable = variable
+        self._traced = traced
+        self._given = given
+        self._size = variable.span.stop - variable.span.start
+        self._latents = {latent.name: latent for latent in fit.null_model.latents}
 
     @cached_property
     def arrays(self) -> list[Column]:
         """Each column of the model's fixed arrays that has a row for each value."""
         found = []
         for constant in self._fit.null_model.frozen.values():
-            values = np.asarray(constant.data)
-            if values.ndim == 2 and len(values) != self._size:
-                values = values.T
-            is_narrow = values.size < min(self._size, _MOST_ARRAY_COLUMNS) * self._size
-            if values.shape[:1] != (self._size,) or not is_narrow:
-                continue
-            columns = values.reshape(self._size, -1).T
-            name = constant.name or ""
-            for i, column in enumerate(columns):
-                if np.isfinite(column).all() and column.min() < column.max():
-                    found.append(
-                        Column(f"{name}[:, {i}]" if name and columns[1:].size else name, column)
-                    )
+            if isinstance(constant.data, np.ndarray):
+                found += self._columns_of(constant.name or "", constant.data)
+        return found
+
+    def _columns_of(self, name: str, values: Array) -> list[Column]:
+        kept = self._variable.kept
+        if kept is not None and values.shape[: kept.ndim] == kept.shape:
+            values = values[kept]
+        if values.shape == self._variable.shape:
+            values = values.ravel()
+        if values.ndim == 2 and len(values) != self._size:
+            values = values.T
+        is_narrow = values.size < min(self._size, _MOST_ARRAY_COLUMNS) * self._size
+        if values.shape[:1] != (self._size,) or not is_narrow:
+            return []
+        columns = values.reshape(self._size, -1).T
+        return [
+            Column(f"{name}[:, {i}]" if name and len(columns) > 1 else name, column)
+            for i, column in enumerate(columns)
+            if np.isfinite(column).all() and column.min() < column.max()
+        ]
+
+    @cached_property
+    def _groupings(self) -> list[tuple[Grouping, Column]]:
+        """Those in which values share entries, each with its groups as a column of labels."""
+        found = []
+        for grouping in self._traced.groupings:
+            entries, codes = np.unique(grouping.entries, return_inverse=True)
+            if _VALUES_A_GROUP * len(entries) <= self._size or not grouping.is_redrawn:
+                found.append((grouping, Column(grouping.latent, codes, tuple(entries.tolist()))))
         return found
 
     @cached_property
-    def matrix(self) -> Array:
-        """The linear predictor's columns, or where there is none, the fixed arrays of floats."""
-        columns, entries = self._predictor
-        floats = [array.values for array in self.arrays if array.values.dtype.kind == "f"]
-        if entries.size or not (floats and self._fit.reads_arrays):
-            return columns
-        return np.column_stack(floats).astype(float)
-
-    def _entry_name(self, entry: int) -> str:
-        null_model = self._fit.null_model
-        parameters = self._fit.likelihood.parameters
-        latent = parameters.owner(entry)
-        if latent.initial.size == 1:
-            return f"the covariate of {latent.name}"
-        index = np.unravel_index(entry - parameters.spans[latent.name].start, latent.initial.shape)
-        labels = [null_model.coords.get(dim, ()) for dim in null_model.dims.get(latent.name) or ()]
-        is_labelled = len(labels) == 1 and len(labels[0]) == latent.initial.size
-        if is_labelled and isinstance(labels[0][0], str):
-            return str(labels[0][index[0]])
-        return f"the covariate of {latent.name}[{', '.join(map(str, index))}]"
-
-    def _is_group_indicator(self, i: int) -> bool:
-        entries = self._predictor[1]
-        if not entries.size:
-            return False
-        size = self._fit.likelihood.parameters.owner(entries[i]).initial.size
-        return size >= _MANY_EFFECTS and (self.matrix[:, i] != 0).mean() < _RARELY_SET
-
-    def named(self, given: list[Column]) -> list[Column]:
-        """The columns of `matrix` by the user's names, without the indicators of groups."""
-        entries = self._predictor[1]
+    def groups(self) -> list[Column]:
+        """The distinct ways in which the model groups the values."""
         found: list[Column] = []
-        candidates = [*given, *(array for array in self.arrays if array.name)]
-        for i, values in enumerate(self.matrix.T):
-            if len(found) == _MOST_NAMED or self._is_group_indicator(i):
-                continue
-            if any(np.array_equal(values, column.values) for column in found):
-                continue
-            sources = [column for column in candidates if _stems_from(values, column)]
-            # A dummy is a function of its factor, and also of any finer one.
-            sources.sort(key=lambda c: (c not in given, len(np.unique(_few(c.values)))))
-            name = self._entry_name(entries[i]) if entries.size else f"covariate {i}"
-            found.append(Column(sources[0].name if sources else name, values))
+        for grouping, column in self._groupings:
+            is_per_value = _VALUES_A_GROUP * len(column.levels or ()) > self._size
+            is_a_slope = grouping.factor is not None and (grouping.entries < 0).any()
+            if not (is_per_value or is_a_slope or any(same_groups(column, c) for c in found)):
+                found.append(self._by_users_name(column))
         return found
 
-    def holds(self, column: Column) -> bool:
-        """Whether one of the fixed arrays is this column in another coding."""
-        values = _few(column.values)
-        turns = len(values) if column.levels else 0
-        may_be_an_index = column.is_date or (values == values.round()).all()
-        for array in self.arrays:
-            # A measurement on each group follows from the groups' index, and is not in the model.
-            if may_be_an_index or array.values.dtype.kind == "f":
-                own = _few(array.values)
-                if is_function(values, own, turns, 4) and is_function(own, values, turns, 4):
-                    return True
-        return False
+    def _by_users_name(self, groups: Column) -> Column:
+        for column in self._given:
+            if column.is_whole and same_groups(column.as_groups(), groups):
+                return column.as_groups()
+        dims = self._fit.null_model.dims.get(groups.name) or ()
+        name = dims[0] if len(dims) == 1 and dims[0] else f"the groups of {groups.name}"
+        return Column(name, groups.values, groups.levels)
+
+    @cached_property
+    def absorbed(self) -> list[Column]:
+        """The groups of held intercepts that are too many for dummies."""
+        return [
+            column
+            for grouping, column in self._groupings
+            if not grouping.is_redrawn
+            and grouping.factor is None
+            and _MOST_DUMMIES < len(column.levels or ()) < self._size / _VALUES_A_GROUP
+        ]
+
+    def _terms_of_groups(self) -> list[Term]:
+        """What each set of effects multiplies, and the dummies of those that are held and few."""
+        terms = [Term(one.factor) for one in self._traced.groupings if one.factor is not None]
+        for grouping, column in self._groupings:
+            entries = column.levels or ()
+            if grouping.is_redrawn or len(entries) > min(_MOST_DUMMIES, self._size - 1):
+                continue
+            factor = 1.0 if grouping.factor is None else grouping.factor
+            for code, entry in enumerate(entries):
+                if entry >= 0:
+                    terms.append(Term(factor * (column.values == code), grouping.latent, entry))
+        return terms
+
+    @cached_property
+    def _terms(self) -> list[Term]:
+        """Those that differ. If the walk found none, the fixed arrays stand in."""
+        terms = [*self._traced.terms, *self._terms_of_groups()]
+        if not (terms or self._traced.parents or self.absorbed):
+            floats = [array.values for array in self.arrays if array.values.dtype.kind == "f"]
+            terms = [Term(values.astype(float)) for values in (*self._traced.offsets, *floats)]
+        # Columns that differ in more than origin and units differ along a random direction.
+        direction = np.random.default_rng(0).normal(size=self._size) / np.sqrt(self._size)
+        distinct: dict[float, Term] = {}
+        for term in terms:
+            if np.isfinite(term.values).all() and np.ptp(term.values):
+                distinct.setdefault(
+                    round(abs(standardised(term.values) @ direction), _DIGITS), term
+                )
+        return list(distinct.values())
+
+    @cached_property
+    def matrix(self) -> Array:
+        """Of shape (values, columns)."""
+        return np.array([term.values for term in self._terms]).reshape(-1, self._size).T
+
+    def _is_group_indicator(self, term: Term) -> bool:
+        is_of_many = term.latent and self._latents[term.latent].initial.size >= _MANY_EFFECTS
+        return bool(is_of_many and (term.values != 0).mean() < _RARELY_SET)
+
+    @cached_property
+    def _covariates(self) -> list[int]:
+        return [i for i, term in enumerate(self._terms) if not self._is_group_indicator(term)]
+
+    @property
+    def has_unnamed(self) -> bool:
+        """Whether the model has covariates that `own` leaves out."""
+        return len(self._covariates) > MOST_NAMED or not self._traced.is_whole
+
+    @cached_property
+    def own(self) -> list[Column]:
+        """The columns of `matrix` by the user's names, without the indicators of groups."""
+        return [Column(self._name(i), self.matrix[:, i]) for i in self._covariates[:MOST_NAMED]]
+
+    def _name(self, place: int) -> str:
+        term = self._terms[place]
+        sources = [column for column in self._given if _stems_from(term.values, column)]
+        # A dummy is a function of its factor, and also of any finer one.
+        sources.sort(key=lambda column: len(np.unique(_few(column.values))))
+        sources = sources or [c for c in self._given if _follows_in_part(term.values, c)]
+        if sources:
+            return sources[0].name
+        label = self._label(term)
+        named = [array for array in self.arrays if array.name and _stems_from(term.values, array)]
+        if named and not (label and named[0].name.endswith("]")):
+            return min(named, key=lambda column: len(np.unique(_few(column.values)))).name
+        return label or self._by_parameter(term) or f"covariate {place}"
+
+    def _label(self, term: Term) -> str:
+        """The coordinate of the term's parameter, if that is a name."""
+        null_model = self._fit.null_model
+        dims = null_model.dims.get(term.latent) or ()
+        labels = null_model.coords.get(dims[0], ()) if len(dims) == 1 else ()
+        if term.entry is None or term.entry >= len(labels):
+            return ""
+        label = labels[term.entry]
+        if not isinstance(label, str):
+            return ""
+        return str(label) if label[:1].isalpha() else f"{term.latent}[{label}]"
+
+    def _by_parameter(self, term: Term) -> str:
+        if term.entry is None:
+            return ""
+        shape = np.shape(self._fit.point[term.latent])
+        if np.prod(shape) == 1:
+            return f"the covariate of {term.latent}"
+        index = ", ".join(map(str, np.unravel_index(term.entry, shape)))
+        return f"the covariate of {term.latent}[{index}]"
+
+    def has_whole(self, column: Column) -> bool:
+        """Whether the model has all of a user's column, in some coding."""
+        if column.is_whole and any(same_groups(column.as_groups(), c) for c in self.groups):
+            return True
+        is_numeric = column.levels is None
+        return is_numeric and any(is_recoding(column.values, own.values) for own in self.own)
+
+    def has_part(self, column: Column) -> bool:
+        """Whether a covariate or an offset was made from it."""
+        is_offset = column.levels is None and any(
+            is_recoding(column.values, offset) for offset in self._traced.offsets
+        )
+        return is_offset or any(own.name == column.name for own in self.own)

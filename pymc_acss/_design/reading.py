@@ -4,14 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_acss._design.derived import derived_columns
+from pymc_acss._base import quoted
+from pymc_acss._design import sorting
+from pymc_acss._design.arguments import Arguments
 from pymc_acss._design.design import Design, Designs
+from pymc_acss._design.layout import Layout
 from pymc_acss._design.model_columns import ModelColumns
+from pymc_acss._design.places import Places, usual_pair
+from pymc_acss._design.tracing import Traced, trace
+from pymc_acss._design.untestable import IN_THE_MODEL, is_fitted, untestable
 from pymc_acss._residuals.fit import Fit
+from pymc_acss._variables.context import Context
 from pymc_acss._variables.frame import Column, Frame
 from pymc_acss._variables.observed import Observed
 
-_MOST_RESPONSES = 30  # columns of a matrix that are each searched for in the frame
+_MOST_PADDED = 5_000_000  # entries in the matrix of several variables' covariates: 40 MB
 
 
 def designs_of(fit: Fit) -> Designs:
@@ -19,82 +26,171 @@ def designs_of(fit: Fit) -> Designs:
     return fit.once(Designs, lambda: _read_designs(fit))
 
 
-def _aligned(frame: Frame, variable: Observed) -> Frame | None:
-    """The frame with a row for each value and a label for each row, if its length allows that."""
-    rows = (variable.shape or (1,))[0]
-    size = variable.span.stop - variable.span.start
-    width = size // rows
-    if variable.origin is not None and frame.rows > max(variable.origin[:, 0].max(), rows):
-        places = variable.origin[:, 0]
-    elif frame.rows == rows:
-        places = np.arange(size) // width
-    else:
-        return replace(frame, labels=None) if frame.rows == size else None
-    labels = None if frame.labels is None else frame.labels[places[::width]]
-    return replace(frame.take(places), labels=labels)
-
-
-def _is_constant(column: Column) -> bool:
-    return not np.ptp(column.filled) and len(np.unique(np.isnan(column.values))) == 1
-
-
-def _untestable(
-    fit: Fit, variable: Observed, frame: Frame, arrays: list[Column], used: set[str]
-) -> dict[str, str]:
-    """The reason for each column that is constant, or was made from this variable."""
-    data = fit.model_data
-    values = (data.x if data.as_given is None else data.as_given)[variable.span]
-    bounds = [bound[variable.span] for bound in data.bounds]
-    known = [array.values for array in arrays if len(array.values) == frame.rows]
-    width = frame.rows // (variable.shape or (1,))[0]
-    found: dict[str, str] = {}
-    for part in range(width if width <= _MOST_RESPONSES else 1):
-        rows = np.arange(part, frame.rows, width)
-        columns = [column.take(rows) for column in frame.columns if column.name not in found]
-        found |= derived_columns(
-            columns, values[rows], [b[rows] for b in bounds], [k[rows] for k in known], used
-        )
-    return found | {column.name: "constant" for column in frame.columns if _is_constant(column)}
-
-
 def _read_designs(fit: Fit) -> Designs:
+    context = fit.context or Context()
     variables = fit.likelihood.variables
-    model_columns = ModelColumns(fit)
-    frames = _frames_by_variable(fit.frame, variables)
-    given = frames[variables[0]].columns if frames and len(variables) == 1 else []
-    whole = Design(fit, variables, model_columns.matrix, model_columns.named(given))
-    names = {column.name for column in whole.own}
-    used = {c.name for c in given if c.name in names or model_columns.holds(c)}
-    is_tested = fit.frame is not None and fit.frame.tested
-    left_out = {}
-    if fit.frame is not None and is_tested:
-        left_out = dict(fit.frame.left_out)
-        for variable, frame in frames.items():
-            left_out |= _untestable(fit, variable, frame, model_columns.arrays, used)
-    each = {}
+    traces = _traces(fit)
+    layouts = {variable: Layout(fit, variable) for variable in variables}
+    arrays = {v: ModelColumns(fit, v, traces[v], []).arrays for v in variables}
+    frames = _frames_by_variable(context.frame, layouts, arrays)
+
+    # What was made from any one of the variables is tested against none.
+    reasons: dict[str, str] = {}
+    columns = {}
     for variable in variables:
         frame = frames.get(variable, Frame(0, []))
-        columns = [column for column in frame.columns if column.name not in left_out]
-        each[variable.name] = Design(
-            fit,
-            [variable],
-            whole.matrix[variable.span],
-            [replace(column, values=column.values[variable.span]) for column in whole.own],
-            [column for column in columns if column.name in used],
-            [column for column in columns if is_tested and column.name not in used],
-            frame.labels,
-        )
-    return Designs(each[variables[0].name] if len(variables) == 1 else whole, each, left_out)
+        columns[variable] = ModelColumns(fit, variable, traces[variable], frame.columns)
+        reasons |= untestable(fit, variable, frame, columns[variable], context)
+
+    each = {}
+    for variable in variables:
+        design = _of_model(fit, variable, layouts[variable], traces[variable], columns[variable])
+        frame = frames.get(variable, Frame(0, []))
+        design = _with_users_columns(design, columns[variable], frame, reasons)
+        each[variable.name] = _with_sorting(_with_time_and_place(design, context))
+    _refuse_unused(context, list(each.values()), reasons)
+    whole = _pooled(fit, list(each.values()))
+    return Designs(whole, each, _left_out(context.frame, reasons, list(each.values())))
 
 
-def _frames_by_variable(frame: Frame | None, variables: list[Observed]) -> dict[Observed, Frame]:
+def _traces(fit: Fit) -> dict[Observed, Traced]:
+    variables = fit.likelihood.variables
+    try:
+        arguments = Arguments(fit)
+    except NotImplementedError:  # an op that only PyTensor can run; the result says so
+        return {variable: Traced(is_whole=False) for variable in variables}
+    return {variable: trace(arguments, variable) for variable in variables}
+
+
+def _frames_by_variable(
+    frame: Frame | None, layouts: dict[Observed, Layout], arrays: dict[Observed, list[Column]]
+) -> dict[Observed, Frame]:
     if frame is None:
         return {}
-    aligned = {variable: _aligned(frame, variable) for variable in variables}
+    aligned = {v: layout.aligned(frame, arrays[v]) for v, layout in layouts.items()}
     frames = {variable: own for variable, own in aligned.items() if own is not None}
     if frame.tested and not frames:
+        shape = next(iter(layouts.values())).shape
+        in_long_form = f", or {np.prod(shape)} in long form" if len(shape) > 1 else ""
         raise ValueError(
-            f"covariates has {frame.rows} rows, and the data have "
-            f"{(variables[0].shape or (1,))[0]}. Give one row for each, in the same order."
+            f"covariates has {frame.rows} rows, and the data have {shape[0]}{in_long_form}. Give "
+            "one row for each, in the same order or with an index of the model's coordinates."
         )
     return frames
+
+
+def _of_model(
+    fit: Fit, variable: Observed, layout: Layout, traced: Traced, columns: ModelColumns
+) -> Design:
+    return Design(
+        fit,
+        [variable],
+        columns.matrix,
+        own=columns.own,
+        groups=columns.groups,
+        absorbed=columns.absorbed,
+        parents=list({parent.entries.tobytes(): parent for parent in traced.parents}.values()),
+        has_unread=columns.has_unnamed,
+        layout=layout,
+    )
+
+
+def _with_users_columns(
+    design: Design, columns: ModelColumns, frame: Frame, reasons: dict[str, str]
+) -> Design:
+    usable = [column for column in frame.columns if column.name not in reasons]
+    whole = [c for c in usable if columns.has_whole(c) or is_fitted(design, c)]
+    return replace(
+        design,
+        used=[column for column in usable if column in whole or columns.has_part(column)],
+        others=[column for column in usable if frame.tested and column not in whole],
+        placing=[column for column in (*frame.placing, *usable) if column.name not in reasons],
+        row_labels=frame.labels,
+    )
+
+
+def _with_time_and_place(design: Design, context: Context) -> Design:
+    assert design.layout is not None
+    by_name: dict[str, Column] = {}
+    for column in (*design.placing, *map(design.layout.along, design.layout.dims)):
+        by_name.setdefault(column.name, column)
+    named = [by_name[name] for name in context.space if name in by_name]
+    pair = named if context.space else usual_pair(list(by_name.values()))
+    design = replace(design, places=Places(*pair) if len(pair) == 2 else None)
+    if context.time in by_name:
+        return replace(design, time=by_name[context.time])
+    dates: list[Column] = []
+    for column in by_name.values():
+        is_new = not any(np.array_equal(column.values, known.values) for known in dates)
+        if column.is_date and is_new:
+            dates.append(column)
+    return replace(design, dates=dates)
+
+
+def _with_sorting(design: Design) -> Design:
+    """Only a check sets statistics aside, and only the data as they were given can be sorted."""
+    fit = design.fit
+    if fit.context is None:
+        return design
+    assert design.layout is not None
+    axes = map(design.layout.across, range(len(design.layout.shape)))
+    factors = [*design.groups, *(groups for groups in axes if groups is not None)]
+    values = fit.model_data.given[design.span]
+    for end in fit.model_data.interval_ends:
+        values = np.where(np.isfinite(values), values, end[design.span])
+    in_model = [*factors, *design.own]
+    steps = sorting.sorted_steps(values, fit.pool[:, design.span], in_model, design.placing)
+    if steps is None:
+        return design
+    counters = [
+        column
+        for column in design.others
+        if column.name != fit.context.time and sorting.counts_the_rows(column, steps)
+    ]
+    others = [column for column in design.others if column not in counters]
+    return replace(design, is_sorted=True, others=others, counters=counters)
+
+
+def _refuse_unused(context: Context, designs: list[Design], reasons: dict[str, str]) -> None:
+    asked = {
+        "time": ([context.time] if context.time else [], any(d.time for d in designs)),
+        "space": (list(context.space), any(d.places for d in designs)),
+    }
+    for argument, (names, is_used) in asked.items():
+        if is_used or not names:
+            continue
+        why = next((reasons[name] for name in names if name in reasons), None)
+        problem = f"which is {why}" if why else "which no observed variable has"
+        raise ValueError(
+            f"{argument} names {quoted(names)}, {problem}. Name another, or leave it out."
+        )
+
+
+def _pooled(fit: Fit, designs: list[Design]) -> Design:
+    """All the variables end to end. Each one's covariates are 0 for the others."""
+    if len(designs) == 1:
+        return designs[0]
+    size = fit.likelihood.size
+    own = []
+    for design in designs:
+        for column in design.own:
+            values = np.zeros(size)
+            values[design.span] = column.values - column.values.mean()
+            own.append(Column(column.name, values))
+    own = own[: _MOST_PADDED // size]
+    matrix = np.array([column.values for column in own]).reshape(-1, size).T
+    is_sorted = any(design.is_sorted for design in designs)
+    return Design(fit, fit.likelihood.variables, matrix, own, is_sorted=is_sorted)
+
+
+def _left_out(
+    frame: Frame | None, reasons: dict[str, str], designs: list[Design]
+) -> dict[str, str]:
+    """The reason for each of the user's columns that no variable is tested against."""
+    if frame is None or not frame.tested:
+        return {}
+    tested = {column.name for design in designs for column in design.others}
+    counters = {column.name for design in designs for column in design.counters}
+    reasons = reasons | dict.fromkeys(counters, "a count of the sorted rows")
+    untested = [column.name for column in frame.columns if column.name not in tested]
+    return frame.left_out | {name: reasons.get(name, IN_THE_MODEL) for name in untested}

@@ -1,6 +1,6 @@
 """A battery of statistics on one set of copies, with one p-value for all."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,8 @@ from pymc_acss._copies.samplers import numerics
 from pymc_acss._inference.ranking import Ranking, rank
 from pymc_acss._report.assemble import chains_of
 from pymc_acss._report.check import CheckResult
-from pymc_acss._variables.frame import frame_for
+from pymc_acss._variables.context import read_context
+from pymc_acss.stats import _claims
 from pymc_acss.stats._battery import Choice
 from pymc_acss.steps._pymc import StepOption
 
@@ -40,6 +41,8 @@ def check(
     idata: Any = None,
     redraw: Any = None,
     covariates: Any = None,
+    time: str | None = None,
+    space: Sequence[str] | None = None,
     adjust: bool | None = None,
     copies: int = 999,
     alternative: str = "greater",
@@ -74,7 +77,15 @@ def check(
     covariates : DataFrame or mapping, optional
         A pandas or polars frame, or a mapping of columns, with a row for each observation. Its
         columns name the model's own covariates, and the others are tested as omitted ones. Those
-        that were made from the response are left out.
+        that were made from the response are left out. Its rows are aligned by its index where the
+        model has one, and else by position.
+    time : str, optional
+        The name of a column of `covariates`, or of a dim, that orders the rows. `autocorrelation`
+        then follows it, within each group. With None, each column or coordinate of dates gets a
+        statistic of its own.
+    space : pair of str, optional
+        The names of two columns that place the rows. None takes lon and lat, longitude and
+        latitude, or easting and northing, in any letter case.
     copies : int
         The number of copies. The least possible p-value is 1 / (copies + 1).
     cores : int, optional
@@ -107,22 +118,22 @@ def check(
     choice = Choice.read(statistics, exclude, vectorized)
 
     adapter = adapt(model)
-    frame = frame_for(adapter, covariates)
+    context = read_context(adapter, covariates, time, space)
     read = read_model(adapter, data, idata, redraw, options, by_default="default")
     anchor = condition(read, options)
-    fit = fit_of(anchor, options.seed, frame)
+    fit = fit_of(anchor, options.seed, context)
     with numerics(anchor.model_data.names):
         (battery,) = choice.batteries([fit])
     drawn = copies_of(anchor, options, choice.given, fit, keep=False)
     ranking = rank(drawn, battery, alternative)
-    result = explained(ranking, adapter)
+    result = explained(ranking, adapter, choice)
 
     for message in result.warnings:
         warn(message)
     return result
 
 
-def explained(ranking: Ranking, adapter: Adapter) -> CheckResult:
+def explained(ranking: Ranking, adapter: Adapter, choice: Choice) -> CheckResult:
     """The result of a check, with its findings and panels. Its warnings are not yet raised."""
     copies = ranking.copies
     anchor = copies.anchor
@@ -138,6 +149,7 @@ def explained(ranking: Ranking, adapter: Adapter) -> CheckResult:
     notes = [concern.text for concern in concerns if concern.is_note]
     if fixed.all():
         warnings.append(_ALL_FIXED)
+    ran = [tested.statistic for tested in evidence.tested]
     leading = int(np.nan_to_num(ranking.pvalues, nan=np.inf).argmin())
     chains = chains_of(copies, ranking.battery[leading], raw[leading], None)
     adjusted = pd.DataFrame(values[:, 1:].T, columns=table.index)
@@ -154,7 +166,8 @@ def explained(ranking: Ranking, adapter: Adapter) -> CheckResult:
         _conflict=anchor.conflict,
         _findings=tuple(finding_of(lead, evidence, adapter) for lead in leads),
         _views=views,
-        _looked_for=tuple(dict.fromkeys(tested.looks_for for tested in evidence.tested)),
+        _looked_for=_claims.looked_for(ran),
+        _not_looked_for=_claims.not_looked_for(ran, evidence.designs, choice),
         _left_out=tuple(evidence.designs.left_out.items()),
-        _notes=tuple(notes),
+        _notes=(*_claims.notes(ranking.battery), *notes),
     )

@@ -75,6 +75,8 @@ def rank(copies: Copies, battery: list[Statistic], alternative: str) -> Ranking:
     recorder = Recorder(designs_of(fit).whole)
     everything = copies.ranked([*battery, *map(_mean_square, variables)], recorder)
     ranked = Ranked(*(part[: len(battery)] for part in everything))
+    by_rule = [bool(one._about and one._about.may_be_constant) for one in battery]
+    ranked = ranked._replace(fixed=ranked.fixed & ~np.array(by_rule))
     squares = everything.values[len(battery) :, 1:]
 
     free = ~ranked.fixed

@@ -21,6 +21,7 @@ from pymc_acss._inference.ranking import rank
 from pymc_acss._inference.same_data import read_on_same_data
 from pymc_acss._report.check import CheckResult
 from pymc_acss._report.tabled import Tabled
+from pymc_acss._variables.context import read_context
 from pymc_acss.stats._battery import Choice
 from pymc_acss.steps._pymc import StepOption
 
@@ -142,13 +143,14 @@ def select(
     adapters = [adapt(model) for model in named.values()]
     each_read = read_on_same_data(adapters, data)
     anchors = [estimate_anchor(read, options.falling_back()) for read in each_read]
-    fits = [fit_of(anchor, options.seed) for anchor in anchors]
+    pairs = zip(anchors, adapters, strict=True)
+    fits = [fit_of(anchor, options.seed, read_context(adapter)) for anchor, adapter in pairs]
     with numerics():
         batteries = choice.batteries(fits)
     checks = {}
     for place, key in enumerate(named):
         drawn = copies_of(anchors[place], options, choice.given, fits[place], keep=False)
-        checks[key] = explained(rank(drawn, batteries[place], alternative), adapters[place])
+        checks[key] = explained(rank(drawn, batteries[place], alternative), adapters[place], choice)
     for key, check in checks.items():
         for text in check.warnings:
             warn(f"Model {key!r}: {text}")

@@ -91,20 +91,6 @@ class IndexedDerivatives:
             _add_block(total, left, right, self._cross_product(left, right, weights))
         return total
 
-    def covariates_of(self, entries: Array) -> tuple[Array, Array]:
-        """The columns that multiply the entries of θ in this mask, and differ between rows.
-
-        Returns the matrix, of shape (rows, k), and the entry of θ for each of its columns.
-        """
-        columns = [np.zeros((self._row_count, 0))]
-        owners = [np.zeros(0, dtype=int)]
-        for predictor in self._predictors:
-            kept = entries[predictor.columns] & (np.ptp(predictor.matrix, axis=0) > 0)
-            if kept.any():
-                columns.append(predictor.matrix[:, kept])
-                owners.append(predictor.columns[kept])
-        return np.hstack(columns), np.concatenate(owners)
-
     # The chain rule.
 
     def _score_from(self, slopes: list[Array], count: int) -> Array:

@@ -1,6 +1,6 @@
 """A model that can be tested from a posterior draw."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -120,11 +120,18 @@ class ModelWithIncompleteData(ModelWithData[ModelForDraw]):
     @property
     def bounds(self) -> list[Array]:
         """The null model's bounds, and those that were taken off its censored variables."""
-        bounds = list(self.null_model.bounds)
-        for variable, gaps in zip(self.null_model.variables, self.gaps, strict=True):
-            for end in (gaps.lower, gaps.upper):
-                if end is not None:
-                    bound = np.full(self.null_model.likelihood.size, np.nan)
-                    bound[variable.span] = end.ravel()
-                    bounds.append(bound)
-        return bounds
+        return [*self.null_model.bounds, *self._scattered((g.lower, g.upper) for g in self.gaps)]
+
+    @property
+    def interval_ends(self) -> list[Array]:
+        return self._scattered(gaps.interval for gaps in self.gaps)
+
+    def _scattered(self, ends: Iterable[Sequence[Array | None]]) -> list[Array]:
+        """From each variable's own arrays to those with an entry for all of x."""
+        likelihood = self.null_model.likelihood
+        return [
+            likelihood.scattered(variable.span, end.ravel())
+            for variable, own in zip(self.null_model.variables, ends, strict=True)
+            for end in own
+            if end is not None
+        ]

@@ -29,6 +29,16 @@ class ModelWithData(Generic[Model]):
         return self.null_model.bounds
 
     @property
+    def given(self) -> Array:
+        """The data as the user gave them, with NaN for what is missing."""
+        return self.x if self.as_given is None else self.as_given
+
+    @property
+    def interval_ends(self) -> list[Array]:
+        """For data known only to an interval: its ends, as for `bounds`."""
+        return []
+
+    @property
     def names(self) -> list[str]:
         return [variable.name for variable in self.null_model.variables]
 

@@ -72,8 +72,20 @@ def along_fitted(recorder: Recorder, design: Design, of_sizes: bool = False) -> 
     return replace(view, kind="fitted")
 
 
-def along_rows(recorder: Recorder, design: Design) -> View:
-    return _view(recorder, design, np.arange(design.size), "row", of_sizes=False)
+def along_rows(recorder: Recorder, design: Design, of_values: bool = False) -> View:
+    rows = np.arange(design.size)
+    view = _view(recorder, design, rows, "row", of_sizes=False)
+    if not of_values:
+        return view
+    values = recorder.values(design)
+    shown = view.dots[0].astype(int)
+    return replace(
+        view,
+        title="Values as recorded",
+        labels=("row", design.variable.name),
+        curves=banded(*bin_means(rows, values, bin_count(recorder))),
+        dots=np.array([shown, values[0, shown], view.dots[2]]),
+    )
 
 
 def along_column(

@@ -19,8 +19,10 @@ class View:
     kind: str
     title: str
     labels: tuple[str, str]  # of the axes
-    curves: Array  # four rows: the places, the data, and the band's two edges
-    dots: Array = field(default_factory=lambda: np.zeros((3, 0)))  # place, value, and series
+    # The places, the data, and the band's two edges.
+    curves: Array = field(default_factory=lambda: np.zeros((4, 0)))
+    # Place, value and series; or on a map, east, north and value.
+    dots: Array = field(default_factory=lambda: np.zeros((3, 0)))
     series: tuple[str, ...] = ()
     ticks: tuple[str, ...] = ()
     is_date: bool = False

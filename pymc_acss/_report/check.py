@@ -23,7 +23,17 @@ from pymc_acss._report.tabled import Tabled
 from pymc_acss.stats._catalogue import KINDS
 
 _STATISTICS_PANEL = "statistics"
-_PANELS = ("qq", "fitted", "covariate", "rootogram", "calibration", "effects", _STATISTICS_PANEL)
+_PANELS = (
+    "qq",
+    "fitted",
+    "covariate",
+    "rootogram",
+    "calibration",
+    "effects",
+    "correlogram",
+    "map",
+    _STATISTICS_PANEL,
+)
 _MOST_PANELS = 6
 _FORMAT_VERSION = 2
 _ARRAYS_OF_A_VIEW = ("curves", "dots")
@@ -176,8 +186,8 @@ class CheckResult(Tabled):
         Parameters
         ----------
         kind : str, optional
-            For one kind of panel alone: "qq", "fitted", "covariate", "rootogram", "calibration" or
-            "effects". "statistics" shows each statistic against its null.
+            For one kind of panel alone: "qq", "fitted", "covariate", "rootogram", "calibration",
+            "effects", "correlogram" or "map". "statistics" shows each statistic against its null.
         """
         from pymc_acss._report import plots
 

@@ -24,6 +24,12 @@ _JITTER = 0.2  # of the distance between two groups
 _BAR_WIDTH = 0.7  # likewise
 _LEAST_FOR_A_CURVE = 4  # places; fewer are drawn as bars
 
+_ON_A_MAP = {"edgecolors": "0.6", "linewidths": 0.2}
+_MAP_AREA = 12_000  # in square points, for all the dots together
+_MAP_DOTS = (8, 80)  # the smallest and the largest
+_COLOURED = 0.98  # the quantile of the residuals' sizes that gets the strongest colour
+_COLOUR_BAR = (1.02, 0.0, 0.04, 1.0)  # left, bottom, width and height, beside the panel
+
 # In characters.
 _LONGEST_TICK = 12
 _LONGEST_NOTE = 30
@@ -115,6 +121,23 @@ def _annotate_farthest(view: View, ax: Any) -> None:
     )
 
 
+def _plot_map(view: View, ax: Any) -> None:
+    east, north, values = view.dots
+    reach = np.quantile(np.abs(values), _COLOURED) or 1.0
+    size = np.clip(_MAP_AREA / len(values), *_MAP_DOTS)
+    dots = ax.scatter(
+        east, north, size, values, cmap="RdBu_r", vmin=-reach, vmax=reach, **_ON_A_MAP
+    )
+    ax.figure.colorbar(dots, cax=ax.inset_axes(_COLOUR_BAR), label="quantile residual")
+
+
+def _plot_band(view: View, ax: Any) -> None:
+    _plot_dots(view, ax)
+    _plot_curves(view, ax)
+    for text in ax.legend(**_LEGEND).get_texts():
+        text.set_parse_math(False)
+
+
 def plot_view(view: View, ax: Any) -> None:
     """Users' labels stay text: none is read as mathematics."""
     if view.is_date:
@@ -124,16 +147,16 @@ def plot_view(view: View, ax: Any) -> None:
         ax.set_xticks(view.curves[0], ticks, parse_math=False)
         if sum(map(len, view.ticks)) > _ROOM_FOR_TICKS:
             ax.tick_params("x", labelrotation=_TURN)
-    _plot_dots(view, ax)
-    _plot_curves(view, ax)
+    if view.kind == "map":
+        _plot_map(view, ax)
+    else:
+        _plot_band(view, ax)
     if view.note:
         _annotate_farthest(view, ax)
     ax.set_title(view.title, parse_math=False)
     ax.set_xlabel(view.labels[0], parse_math=False)
     ax.set_ylabel(view.labels[1], parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
-    for text in ax.legend(**_LEGEND).get_texts():
-        text.set_parse_math(False)
 
 
 def panels(count: int) -> tuple[Any, list[Any]]:

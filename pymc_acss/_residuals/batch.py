@@ -40,6 +40,14 @@ class Batch(Residuals):
             return self
         return self.once((span.start, span.stop), lambda: Stretch(self, span))
 
+    @cached_property
+    def unrounded(self) -> Array:
+        """`x`, with each rounded value spread over its step."""
+        x = self.x.copy() if self.fit.grids else self.x
+        for grid in self.fit.grids.values():
+            grid.spread(x)
+        return x
+
     @property
     def modes(self) -> dict[str, Array]:
         """Each redrawn variable's mode given each data set."""
@@ -59,33 +67,37 @@ class Batch(Residuals):
         """None where the values depend on each other, and residuals are prediction errors."""
         if self.fit.prediction_errors is not None:
             return None
-        return self.fit.marginals.steps(self.x)
+        return self.fit.marginals.steps(self.unrounded)
 
     @cached_property
     def normal(self) -> Array:
         if self.steps is None:
             assert self.fit.prediction_errors is not None
-            return read_only(self.fit.prediction_errors(self.x))
+            return read_only(self.fit.prediction_errors(self.unrounded))
         share = self.rng.random(self.x.shape) if self.steps.mass.any() else 0.0
         return read_only(self._normal_scores(share))
 
     @cached_property
     def scores(self) -> Array:
-        are_plain_counts = self.fit.discrete.all() and self.fit.prediction_errors is None
-        return self.pearson if are_plain_counts else self.normal
+        if self.fit.prediction_errors is not None or not self.fit.discrete.any():
+            return self.normal
+        return self.pearson if self.fit.discrete.all() else self._normal_scores(0.5)
 
     def _normal_scores(self, share: Array | float) -> Array:
         """The normal quantile at this share of the way down each value's step."""
         assert self.steps is not None
-        marginals = self.fit.marginals
+        excess = self.steps.excess
+        if excess is not None:
+            share = np.where(excess > 0, 0.5, share)
         quantiles = self.steps.upper - share * self.steps.mass
         scores = scipy.special.ndtri(quantiles.clip(EDGE, 1 - EDGE))
+        if excess is not None:
+            scores += np.copysign(np.log1p(excess), scores)
         # Past the reach of the distribution function, keep far values in their order.
-        reach = marginals.least_tail
-        far = np.nonzero((quantiles < reach) | (quantiles > 1 - reach))
+        far = np.nonzero((quantiles < EDGE) | (quantiles > 1 - EDGE))
         if far[0].size:
             gaps = self.x[far] - np.broadcast_to(self.fitted, scores.shape)[far]
-            beyond = _FAR_SLOPE * np.log1p(np.abs(gaps) / marginals.sd[far[1]])
+            beyond = _FAR_SLOPE * np.log1p(np.abs(gaps) / self.fit.marginals.sd[far[1]])
             scores[far] += np.copysign(beyond, scores[far])
         return scores
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_acss._arguments import stream
@@ -16,7 +17,8 @@ from pymc_acss._residuals.batch import Batch
 from pymc_acss._residuals.innovations import Innovations
 from pymc_acss._residuals.marginals import Marginals
 from pymc_acss._residuals.residuals import Remembers
-from pymc_acss._variables.frame import Frame
+from pymc_acss._residuals.rounding import Grid, grid_of, has_ties, noise_in
+from pymc_acss._variables.context import Context
 
 if TYPE_CHECKING:
     from pymc_acss._residuals.effects import Effects
@@ -37,13 +39,12 @@ class Fit(Remembers):
     ----------
     point
         θ by variable name, on the user's scale.
-    frame
-        The user's columns, from which the designs are read.
+    context
+        The user's columns, from which the designs are read. Only a check has one.
     """
 
     # Whether each data set has latent values of its own, and so its own fitted values.
     has_modes = False
-    reads_arrays = False
 
     def __init__(
         self,
@@ -52,7 +53,7 @@ class Fit(Remembers):
         theta: Array,
         seed: int,
         point: dict[str, Array] | None = None,
-        frame: Frame | None = None,
+        context: Context | None = None,
     ) -> None:
         self.model_data = model_data
         self.null_model = model_data.null_model
@@ -61,7 +62,7 @@ class Fit(Remembers):
         self.theta = theta
         self.seed = seed
         self.point = pilot.parameters.point(theta) if point is None else point
-        self.frame = frame
+        self.context = context
         self.discrete = discrete_entries(self.likelihood)
 
     def batch(self, whole: Array, numbers: Array, rng: Rng) -> Batch:
@@ -74,12 +75,35 @@ class Fit(Remembers):
 
     @cached_property
     def marginals(self) -> Marginals:
-        return Marginals(self.pilot, self.theta, self.pool)
+        return Marginals(self.pilot, self.theta, self.pool, self.null_model.bounds)
 
     @cached_property
     def effects(self) -> dict[str, "Effects"]:
         """The redrawn variables that have statistics of their own, by name."""
         return {}
+
+    @cached_property
+    def grids(self) -> dict[str, Grid]:
+        """For a check: by name, the continuous variables whose values were rounded."""
+        if self.context is None:
+            return {}
+        data = self.model_data
+        x = data.x[: self.likelihood.size]
+        is_recorded = (x == data.given[: len(x)]) & ~self.discrete
+        rng = stream(self.seed, "rounding")
+        grids = {}
+        for variable in self.likelihood.variables:
+            entries = variable.span.start + np.flatnonzero(is_recorded[variable.span])
+            if not has_ties(x[entries]):
+                continue
+            grid = grid_of(x, entries[~np.isin(x[entries], self.marginals.atoms(variable))], rng)
+            if grid is not None:
+                grids[variable.name] = grid
+        return grids
+
+    def noise(self, span: slice) -> float:
+        """The usual sd of these values about what the model knows of them."""
+        return noise_in(self.pool[:, span])
 
     @property
     def has_dependent_values(self) -> bool:
@@ -106,8 +130,6 @@ class FitAtEstimate(Fit):
 
 class FitAtDraw(Fit):
     """At a posterior draw, where the pilot ran too. The data may be any series, of any length."""
-
-    reads_arrays = True
 
     @cached_property
     def pool(self) -> Array:

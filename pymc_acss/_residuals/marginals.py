@@ -10,6 +10,7 @@ from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.counts import CountTable, count_table
 from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._likelihood.simulate import discrete_entries
+from pymc_acss._variables.observed import Observed
 
 EDGE = 1e-9  # quantiles stay this far inside (0, 1), where a logcdf is still accurate
 LEAST_COUNT_VARIANCE = 1e-3  # or one rare event would decide a statistic
@@ -22,20 +23,37 @@ class Steps(NamedTuple):
 
     upper: Array
     mass: Array
+    excess: Array | None = None  # in sds, for a value past all the draws that it was ranked among
+
+    def with_ranks(
+        self, span: slice, below: Array, equal: Array, draws: int, distance: Array
+    ) -> "Steps":
+        """With a span filled in from ranks, counting each value as one more draw.
+
+        `distance` is from each value to the nearest draw, in sds.
+        """
+        self.upper[:, span] = (below + equal + 1) / (draws + 1)
+        self.mass[:, span] = (equal + 1) / (draws + 1)
+        excess = np.zeros(self.upper.shape) if self.excess is None else self.excess
+        is_past = (below == draws) | (below + equal == 0)
+        excess[:, span] = np.where(is_past, distance, 0)
+        return self._replace(excess=excess)
 
     def cleaned(self) -> "Steps":
         """With a value that has no distribution function put in the middle of its law."""
-        return Steps(np.nan_to_num(self.upper, nan=0.5), np.nan_to_num(self.mass))
+        return Steps(np.nan_to_num(self.upper, nan=0.5), np.nan_to_num(self.mass), self.excess)
 
 
 class Marginals:
     """From formulas where PyMC has them, and else from `pool`, data sets simulated at θ."""
 
-    def __init__(self, pilot: Pilot, theta: Array, pool: Array) -> None:
+    def __init__(self, pilot: Pilot, theta: Array, pool: Array, bounds: list[Array]) -> None:
         self._pilot = pilot
         self._likelihood = pilot.likelihood
         self._theta = theta
         self._pool = pool
+        self._bounds = bounds
+        self._atoms: dict[str, Array] = {}
         self._discrete = discrete_entries(pilot.likelihood)
 
     @cached_property
@@ -70,17 +88,35 @@ class Marginals:
     @cached_property
     def _sorted_draws(self) -> Array:
         """Of shape (values, draws)."""
-        return np.sort(self._pool.T, axis=1)
+        return np.sort(np.ascontiguousarray(self._pool.T), axis=1)
+
+    def atoms(self, variable: Observed) -> Array:
+        """The values at which a continuous variable's law has a point mass, as draws show them."""
+        if variable.name not in self._atoms:
+            draws = np.sort(self._pool[:, variable.span], axis=None)
+            self._atoms[variable.name] = np.unique(draws[1:][draws[1:] == draws[:-1]])
+        return self._atoms[variable.name]
+
+    def has_mass(self, variable: Observed, values: Array) -> Array:
+        """Which of a variable's values have a chance of their own, which is then their logp."""
+        if variable.discrete or not self.atoms(variable).size:
+            return np.array(variable.discrete)
+        return np.any([values == bound[variable.span] for bound in self._bounds], axis=0)
+
+    def _has_hidden_atoms(self, index: int, variable: Observed) -> bool:
+        """A logcdf does not show the step at a point mass. At a fixed bound, the logp does."""
+        if variable.discrete or not self.atoms(variable).size:
+            return False
+        bounds = [bound[variable.span] for bound in self._bounds]
+        has_a_term_each = self._likelihood.counts[index] == variable.span.stop - variable.span.start
+        return not (has_a_term_each and np.isin(self.atoms(variable), bounds).all())
 
     @cached_property
     def logcdfs(self) -> list[Tape | None]:
         """For each variable, its logcdf, or None if its values must be ranked among draws."""
-        continuous = self._sorted_draws[~self._discrete]
-        # A logcdf does not show the step at a point mass among continuous values.
-        has_atoms = (continuous[:, 1:] == continuous[:, :-1]).any()
         return [
             None
-            if has_atoms and not variable.discrete
+            if self._has_hidden_atoms(index, variable)
             else self._likelihood.optional_tape(index, "logcdf")
             for index, variable in enumerate(self._likelihood.variables)
         ]
@@ -92,32 +128,34 @@ class Marginals:
         steps = Steps(np.empty(x.shape), np.zeros(x.shape))
         inputs = {"theta": self._theta[None, None], "x": x[:, None]}
         for index, variable in enumerate(self._likelihood.variables):
+            span = variable.span
             logcdf = self.logcdfs[index]
             if logcdf is None:
-                self._rank_among_draws(x, variable.span, steps)
+                steps = self._ranked_among_draws(x, span, steps)
                 continue
-            steps.upper[:, variable.span] = np.exp(logcdf(**inputs)[0][:, 0])
-            if variable.discrete:
-                logp = self._likelihood.tapes[index]
-                steps.mass[:, variable.span] = np.exp(logp(**inputs)[0][:, 0])
+            steps.upper[:, span] = np.exp(logcdf(**inputs)[0][:, 0])
+            has_mass = self.has_mass(variable, x[:, span])
+            if has_mass.any():
+                logp = self._likelihood.tapes[index](**inputs)[0][:, 0]
+                steps.mass[:, span] = np.where(has_mass, np.exp(logp), 0)
         return steps.cleaned()
 
-    def _rank_among_draws(self, x: Array, span: slice, steps: Steps) -> None:
-        """Fill in a span of `steps`, counting each value as one more draw."""
-        count = len(self._pool) + 1
-        for entry in range(span.start, span.stop):
-            draws = self._sorted_draws[entry]
-            below = draws.searchsorted(x[:, entry], "left")
-            up_to = draws.searchsorted(x[:, entry], "right")
-            steps.upper[:, entry] = (up_to + 1) / count
-            steps.mass[:, entry] = (up_to - below + 1) / count
+    def _ranked_among_draws(self, x: Array, span: slice, steps: Steps) -> Steps:
+        values = x[:, span]
+        draws = self._sorted_draws[span]
+        below = _count_below(draws, values, np.less)
+        equal = _count_below(draws, values, np.less_equal) - below
+        distance = np.maximum(values - draws[:, -1], draws[:, 0] - values) / self.sd[span]
+        return steps.with_ranks(span, below, equal, len(self._pool), distance)
 
-    @cached_property
-    def least_tail(self) -> Array:
-        """For each value, the smallest tail probability that `steps` can tell."""
-        tails = np.full(self._likelihood.size, EDGE)
-        if self._table is None:
-            for variable, logcdf in zip(self._likelihood.variables, self.logcdfs, strict=True):
-                if logcdf is None:
-                    tails[variable.span] = 1 / (len(self._pool) + 1)
-        return tails
+
+def _count_below(draws: Array, values: Array, is_below: np.ufunc) -> Array:
+    """For values of shape (data sets, entries), among each entry's sorted draws, by bisection."""
+    entries, count = draws.shape
+    flat = draws.ravel()
+    starts = np.arange(entries) * count - 1
+    found = np.zeros(values.shape, dtype=int)
+    for power in reversed(range(count.bit_length())):
+        trial = np.minimum(found + 2**power, count)
+        found = np.where(is_below(flat[starts + trial], values), trial, found)
+    return found

@@ -18,9 +18,12 @@ from pymc_acss._residuals.effects import Effects
 from pymc_acss._residuals.fit import FitAtDraw
 from pymc_acss._residuals.marginals import Steps
 from pymc_acss._residuals.residuals import read_only
-from pymc_acss._variables.frame import Frame
+from pymc_acss._residuals.rounding import noise_in
+from pymc_acss._variables.context import Context
 
 _DRAWS = 40  # at each data set's modes, for what PyMC has no formula for
+_VALUES_A_MEMBER = 2  # with fewer, a latent variable cannot be told from the values' own noise
+_LEAST_SD = 0.1  # of a value's usual one, for where all of its draws fall on a point mass
 _LEAST_MEMBERS = 3  # two values have no shape and no order
 # Modes are dear, so only this many simulated values, in 20 to 60 data sets, show their law.
 _SIMULATED_VALUES = 500_000
@@ -49,15 +52,19 @@ class FitWithRedraws(FitAtDraw):
         redraws: Redraws,
         seed: int,
         point: dict[str, Array],
-        frame: Frame | None = None,
+        context: Context | None = None,
     ) -> None:
         held = {latent.name: point[latent.name] for latent in redraws.hierarchy.held}
-        super().__init__(model_data, pilot, pilot.theta, seed, held, frame)
+        super().__init__(model_data, pilot, pilot.theta, seed, held, context)
         self.redraws = redraws
         self.hierarchy = redraws.hierarchy
 
     def batch(self, whole: Array, numbers: Array, rng: Rng) -> "BatchAtModes":
         return BatchAtModes(self, whole, numbers, rng)
+
+    def noise(self, span: slice) -> float:
+        is_per_value = _VALUES_A_MEMBER * self.hierarchy.parameters.size > span.stop - span.start
+        return noise_in(self.redraws.pool[:, span]) if is_per_value else super().noise(span)
 
     @cached_property
     def simulated(self) -> "BatchAtModes":
@@ -82,6 +89,7 @@ class _Drawn(NamedTuple):
     variance: Array
     below: Array  # how many draws are less than the value
     equal: Array
+    nearest: Array  # its distance from the nearest draw
 
 
 class BatchAtModes(Batch):
@@ -94,7 +102,8 @@ class BatchAtModes(Batch):
         """For the hierarchy's tapes, with the modes as u."""
         with np.errstate(all="ignore"):
             u = self.fit.redraws.modes(self.whole)
-        return {"held": self.fit.redraws.held[None, None], "u": u[:, None], "x": self.x[:, None]}
+        held = self.fit.redraws.held
+        return {"held": held[None, None], "u": u[:, None], "x": self.unrounded[:, None]}
 
     @property
     def modes(self) -> dict[str, Array]:
@@ -110,16 +119,18 @@ class BatchAtModes(Batch):
     @cached_property
     def _drawn(self) -> _Drawn:
         draw = self.fit.hierarchy.row_draws.bind(held=self.inputs["held"], u=self.inputs["u"])
-        gaps, squares, below, equal = (np.zeros(self.x.shape) for _ in _Drawn._fields)
+        gaps, squares, below, equal = np.zeros((4, *self.x.shape))
+        nearest = np.full(self.x.shape, np.inf)
         for _ in range(_DRAWS):
-            gap = draw(draws=Draws(self.rng, len(self.x)))[0][:, 0] - self.x
+            gap = draw(draws=Draws(self.rng, len(self.x)))[0][:, 0] - self.unrounded
             gaps += gap
             squares += gap**2
             below += gap < 0
             equal += gap == 0
+            np.minimum(nearest, np.abs(gap), out=nearest)
         mean_gap = gaps / _DRAWS
         variance = np.maximum(squares / _DRAWS - mean_gap**2, 0)
-        return _Drawn(self.x + mean_gap, variance, below, equal)
+        return _Drawn(self.unrounded + mean_gap, variance, below, equal, nearest)
 
     @cached_property
     def fitted(self) -> Array:
@@ -139,21 +150,27 @@ class BatchAtModes(Batch):
 
     @cached_property
     def steps(self) -> Steps:
+        marginals = self.fit.marginals
         steps = Steps(np.zeros(self.x.shape), np.zeros(self.x.shape))
         for index, variable in enumerate(self.fit.hierarchy.variables):
             span = variable.span
-            is_usable = self.fit.marginals.logcdfs[index] is not None
+            is_usable = marginals.logcdfs[index] is not None
             logcdf = self._by_formula(index, "logcdf") if is_usable else None
             if logcdf is None:
-                tied = self._drawn.equal[:, span] + 1
-                steps.upper[:, span] = (self._drawn.below[:, span] + tied) / (_DRAWS + 1)
-                steps.mass[:, span] = tied / (_DRAWS + 1)
+                steps = self._ranked_among_draws(span, steps)
                 continue
             steps.upper[:, span] = np.exp(logcdf)
-            logp = self._by_formula(index, "logp") if variable.discrete else None
+            has_mass = marginals.has_mass(variable, self.x[:, span])
+            logp = self._by_formula(index, "logp") if has_mass.any() else None
             if logp is not None:
-                steps.mass[:, span] = np.exp(logp)
+                steps.mass[:, span] = np.where(has_mass, np.exp(logp), 0)
         return steps.cleaned()
+
+    def _ranked_among_draws(self, span: slice, steps: Steps) -> Steps:
+        drawn = _Drawn(*(part[:, span] for part in self._drawn))
+        sd = np.sqrt(drawn.variance + self.fit.discrete[span] / _DRAWS)
+        distance = drawn.nearest / np.maximum(sd, _LEAST_SD * self.fit.marginals.sd[span])
+        return steps.with_ranks(span, drawn.below, drawn.equal, _DRAWS, distance)
 
     @cached_property
     def scores(self) -> Array:

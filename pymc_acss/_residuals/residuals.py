@@ -45,6 +45,11 @@ class Residuals(Remembers):
 
     x: Array
 
+    @property
+    def every_variable(self) -> Array:
+        """The whole data sets, of which `x` may be a stretch."""
+        return self.x
+
     @cached_property
     def fitted(self) -> Array:
         raise NotImplementedError
@@ -117,6 +122,10 @@ class Stretch(Residuals):
         self._whole = whole
         self._span = span
         self.x = whole.x[:, span]
+
+    @property
+    def every_variable(self) -> Array:
+        return self._whole.x
 
     @cached_property
     def fitted(self) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.logprob.transforms import ChainedTransform, IntervalTransform
 from pytensor.graph.basic import equal_computations
@@ -28,6 +29,7 @@ class Gaps:
     stored_as: str | None = None  # the free variable that holds the missing values
     lower: Array | None = None  # a value at a bound lies somewhere beyond it
     upper: Array | None = None
+    interval: tuple[Array, ...] = ()  # the fixed ends between which each value is known to lie
 
 
 def read_completed(model: pm.Model, data: Any) -> tuple[list[Observed], Array, list[Gaps]]:
@@ -47,7 +49,7 @@ def read_completed(model: pm.Model, data: Any) -> tuple[list[Observed], Array, l
             raise ValueError(f"Every row of {name!r} has a missing value. Pass some observed rows.")
         rv, gaps = _completed_law(model, name, source)
         if by_interval:
-            gaps = replace(gaps, stored_as=name)
+            gaps = replace(gaps, stored_as=name, interval=_interval_ends(model, source.rv))
         rv = _on_completed_parents(rv, completed_rvs)
         completed_rvs[_as_others_use_it(model, name, source)] = rv
         variable = Observed(
@@ -89,17 +91,24 @@ def _known_to_an_interval(model: pm.Model, sources: Mapping[str, Source]) -> lis
         rv
         for rv in model.free_RVs
         if rv not in taken
-        and _has_interval_transform(model, rv)
+        and _interval_transforms(model, rv)
         and not _is_a_parent(model, rv)
         and depends_on(rv.owner.inputs, model.free_RVs)
         and not _is_own_range(model.rvs_to_transforms[rv], rv)
     ]
 
 
-def _has_interval_transform(model: pm.Model, rv: Tensor) -> bool:
+def _interval_transforms(model: pm.Model, rv: Tensor) -> list[IntervalTransform]:
     transform = model.rvs_to_transforms[rv]
     parts = transform.transform_list if isinstance(transform, ChainedTransform) else [transform]
-    return any(isinstance(part, IntervalTransform) for part in parts)
+    return [part for part in parts if isinstance(part, IntervalTransform)]
+
+
+def _interval_ends(model: pm.Model, rv: Tensor) -> tuple[Array, ...]:
+    ends = _interval_transforms(model, rv)[0].args_fn(*rv.owner.inputs)
+    tensors = [pt.as_tensor(end) for end in ends if end is not None]
+    fixed = [end for end in tensors if not depends_on([end], model.basic_RVs)]
+    return tuple(np.broadcast_to(end, shape_of(rv)).astype(float) for end in evaluate(fixed))
 
 
 def _is_own_range(transform: Any, rv: Tensor) -> bool:

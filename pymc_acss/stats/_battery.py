@@ -19,7 +19,7 @@ from pymc_acss.stats._statistic import Statistic, of_batches
 # Each further family shares this part of the rows' total weight, so that the rows keep their power.
 _SHARES = {Family.COLUMNS: 0.22, Family.EFFECTS: 0.55}
 _LEAST_TOTAL = 6  # or a short battery, as for binary data, would starve the other families
-_LEAST_VALUES = 5  # for a variable among several to have statistics of its own
+LEAST_VALUES = 5  # for a variable among several to have statistics of its own
 
 
 def _named(statistics: Any, vectorized: bool) -> list[Statistic]:
@@ -95,7 +95,11 @@ def _statistic(
 ) -> Statistic:
     """A probe with its name, and with the residuals that suit the design."""
 
+    is_set_aside = probe.follows_rows and design.is_sorted
+
     def on_batch(batch: Batch) -> Array:
+        if is_set_aside:
+            return np.zeros(len(batch.x))
         if probe.takes_batch or family is Family.EFFECTS:
             return probe.measure(batch)
         if not design.is_nominal:
@@ -105,27 +109,29 @@ def _statistic(
             return probe.measure(categories.by_rarity())
         return np.sum([probe.measure(one) for one in categories.each()], axis=0)
 
-    name = kind.name if probe.column is None else f"{kind.name}({probe.column.name})"
+    label = probe.label if probe.column is None else probe.column.name
+    name = f"{kind.name}({label})" if label else kind.name
+    along = probe.along if probe.column is None else (label,)
     subject = design.variable.name if kind.is_of_one_variable else variable
-    about = About(kind, family, subject, probe.column, probe.where)
+    about = About(kind, family, subject, probe.column, probe.where, along, probe.time, is_set_aside)
     return of_batches(on_batch, f"{variable}: {name}" if variable else name, about)
 
 
 def _on_rows(designs: Designs) -> Iterator[Statistic]:
-    whole = designs.whole
-    for kind in KINDS:
-        for probe in kind.on_rows(whole):
-            yield _statistic(kind, probe, whole, Family.ROWS, "")
+    """Several variables each get the whole battery, after those statistics that pool them."""
     if len(designs.each) == 1:
+        yield from _on_one(KINDS, designs.whole, "")
         return
+    yield from _on_one([kind for kind in KINDS if kind.pools], designs.whole, "")
     for name, design in designs.each.items():
-        wanted = ["correlated_columns"]
-        if design.size >= _LEAST_VALUES and not design.is_binary:
-            wanted += ["overdispersion", "underdispersion", "outliers", "skewness"]
-            wanted.append("excess_zeros" if design.is_discrete else "heavy_tails")
-        for kind in (kind for kind in KINDS if kind.name in wanted):
-            for probe in kind.on_rows(design):
-                yield _statistic(kind, probe, design, Family.ROWS, name)
+        if design.size >= LEAST_VALUES:
+            yield from _on_one(KINDS, design, name)
+
+
+def _on_one(kinds: Iterable[Kind], design: Design, variable: str) -> Iterator[Statistic]:
+    for kind in kinds:
+        for probe in kind.on_rows(design):
+            yield _statistic(kind, probe, design, Family.ROWS, variable)
 
 
 def _on_effects(designs: Designs) -> Iterator[Statistic]:

@@ -19,6 +19,7 @@ KINDS: tuple[Kind, ...] = (
     _shape.Skewness(),
     _shape.HeavyTails(),
     _shape.LightTails(),
+    _shape.Rounding(),
     _mean.HosmerLemeshow(),
     _mean.Trend(),
     _spread.Spread(),

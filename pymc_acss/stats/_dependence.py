@@ -1,4 +1,4 @@
-"""Statistics of dependence: along the rows, between a matrix's columns, and on a map."""
+"""Statistics of dependence: along time or the rows, between a matrix's columns, and on a map."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,9 +9,13 @@ import scipy
 from pymc_acss._arguments import check_count
 from pymc_acss._base import Array, Sparse
 from pymc_acss._design.design import Design
+from pymc_acss._design.orders import has_series_within, series_along
+from pymc_acss._design.places import LEAST_PLACES
+from pymc_acss._design.series import ROW_ORDER, Series
 from pymc_acss._residuals.batch import Batch
 from pymc_acss._residuals.effects import Effects
 from pymc_acss._residuals.residuals import LEAST_SPREAD, Residuals
+from pymc_acss._variables.frame import Column
 from pymc_acss.stats._kind import Kind, Measure, Probe
 from pymc_acss.stats._statistic import Statistic
 
@@ -32,8 +36,50 @@ def _serial_correlation(effects: Effects, batch: Batch) -> Array:
     return (modes[..., 1:] * modes[..., :-1]).mean(axis=(1, 2))
 
 
+def _in_row_order(design: Design, lag: int) -> Measure:
+    step = lag * design.row_width
+
+    def measure(residuals: Residuals) -> Array:
+        centred = residuals.centred_scores
+        products = np.vecdot(centred[:, step:], centred[:, :-step])
+        return np.abs(products) / _sum_of_squares(residuals)
+
+    return measure
+
+
+def _along_series(design: Design, series: list[Series]) -> Measure:
+    """The largest score, on the scale of a correlation in one series of all the values."""
+
+    def measure(residuals: Residuals) -> Array:
+        scores = np.abs([one.score(residuals.scores) for one in series])
+        return scores.max(axis=0) / np.sqrt(design.size)
+
+    return measure
+
+
+def _at_lag(series: list[Series], lag: int) -> Measure:
+    def measure(residuals: Residuals) -> Array:
+        found = [one.correlogram(residuals.scores, lag) for one in series]
+        at_lag = np.hstack([correlations[:, lags == lag] for lags, correlations in found])
+        return np.abs(at_lag).max(axis=1, initial=0.0)
+
+    return measure
+
+
+def _probe(design: Design, time: Column | None, label: str = "") -> Iterator[Probe]:
+    series = series_along(design, time)
+    if series:
+        along = tuple(one.in_words for one in series)
+        measure = _along_series(design, series)
+        yield Probe(measure, label=label, along=along, time=time, follows_rows=time is None)
+
+
 class Autocorrelation(_OfDependence):
-    """The absolute autocorrelation of the residuals at one lag, in the order of the rows."""
+    """The absolute autocorrelation of the residuals at one lag, in the order of the rows.
+
+    In `check` it follows `time` where that is given, and is the largest over all the rows together,
+    within each grouping, and along each axis of a matrix.
+    """
 
     name = "autocorrelation"
     by_name = True
@@ -41,21 +87,29 @@ class Autocorrelation(_OfDependence):
     def __init__(self, lag: int = 1) -> None:
         self._lag = lag
 
-    def suits(self, design: Design) -> bool:
-        return True
-
     def prepare(self, design: Design) -> Measure:
-        step = self._lag * design.row_width
+        series = series_along(design, design.time) if design.time else []
+        if not series:
+            return _in_row_order(design, self._lag)
+        return _along_series(design, series) if self._lag == 1 else _at_lag(series, self._lag)
 
-        def measure(residuals: Residuals) -> Array:
-            centred = residuals.centred_scores
-            products = np.vecdot(centred[:, step:], centred[:, :-step])
-            return np.abs(products) / _sum_of_squares(residuals)
+    def on_rows(self, design: Design) -> Iterator[Probe]:
+        is_pooled = len(design.variables) > 1
+        if is_pooled and design.fit.context and design.fit.context.time:
+            return  # each variable follows the time for itself
+        if design.time or (not is_pooled and has_series_within(design)):
+            yield from _probe(design, design.time)
+        else:
+            yield Probe(_in_row_order(design, 1), along=(ROW_ORDER,), follows_rows=True)
 
-        return measure
+    def on_columns(self, design: Design) -> Iterator[Probe]:
+        for date in design.dates:
+            yield from _probe(design, date, date.name)
 
     def on_effects(self, effects: Effects, design: Design) -> Iterator[Probe]:
-        yield Probe(lambda batch: _serial_correlation(effects, batch))
+        # Groups are often numbered as they come in the file.
+        follows_rows = not effects.is_series
+        yield Probe(lambda batch: _serial_correlation(effects, batch), follows_rows=follows_rows)
 
 
 class Zigzag(_OfDependence):
@@ -92,50 +146,74 @@ class CorrelatedColumns(_OfDependence):
 
     name = "correlated_columns"
     is_of_one_variable = True
+    pools = False
 
     def suits(self, design: Design) -> bool:
-        shape = design.variable.shape
-        is_matrix = len(design.variables) == 1 and len(shape) == 2
-        is_read = design.fit.reads_arrays or len(design.fit.likelihood.variables) > 1
-        return (
-            is_read
-            and is_matrix
-            and design.terms == design.size
-            and 1 < min(shape) <= _MOST_COLUMNS
-        )
+        shape = design.layout.shape if design.layout else ()
+        return len(shape) == 2 and min(shape) > 1 and design.terms == design.size
+
+    def along(self, design: Design) -> tuple[str, ...]:
+        return ("between columns",)
+
+    def unseen(self, design: Design) -> Iterator[str]:
+        if self.suits(design) and design.layout and min(design.layout.shape) > _MOST_COLUMNS:
+            yield f"correlations past the first {_MOST_COLUMNS} columns of {design.variable.name}"
 
     def prepare(self, design: Design) -> Measure:
-        shape = design.variable.shape
-
         def measure(residuals: Residuals) -> Array:
-            matrices = residuals.scores.reshape(-1, *shape)
-            tall = matrices if shape[0] >= shape[1] else matrices.mT
-            centred = tall - tall.mean(axis=1, keepdims=True)
-            lengths = np.linalg.norm(centred, axis=1, keepdims=True)
-            unit = centred / np.maximum(lengths, LEAST_SPREAD)
-            return (np.square(unit.mT @ unit).sum(axis=(1, 2)) - min(shape)) / 2
+            correlations = column_correlations(design, residuals.scores)
+            return (np.square(correlations).sum(axis=(1, 2)) - correlations.shape[1]) / 2
 
         return measure
 
 
+def column_correlations(design: Design, scores: Array) -> Array:
+    """For each data set, between the entries of a matrix's shorter axis. What is missing is 0."""
+    assert design.layout is not None
+    matrices = design.layout.filled(scores)
+    tall = matrices if matrices.shape[1] >= matrices.shape[2] else matrices.mT
+    centred = tall[..., :_MOST_COLUMNS] - tall[..., :_MOST_COLUMNS].mean(axis=1, keepdims=True)
+    unit = centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), LEAST_SPREAD)
+    return unit.mT @ unit
+
+
+def moran(weights: Sparse, values: Array) -> Array:
+    """Moran's I of each row of `values`."""
+    centred = values - values.mean(axis=1, keepdims=True)
+    squares = np.maximum(np.vecdot(centred, centred), LEAST_SPREAD)
+    return values.shape[1] / weights.sum() * np.vecdot(centred @ weights, centred) / squares
+
+
 class MoransI(_OfDependence):
-    """Moran's I of the residuals, for a square matrix of weights."""
+    """Moran's I of the residuals, for a square matrix of weights.
+
+    In `check`, the weights are those of each place's eight nearest neighbours.
+    """
 
     name = "morans_i"
 
     def __init__(self, weights: Sparse = None) -> None:
         self._weights = weights
 
+    def weights_for(self, design: Design) -> Sparse | None:
+        """The user's own, with a row and a column for each value."""
+        if self._weights is None:
+            return None
+        return design.observed_rows("weights", design.observed_rows("weights", self._weights).T)
+
     def prepare(self, design: Design) -> Measure:
-        weights = design.observed_rows("weights", self._weights)
-        weights = design.observed_rows("weights", weights.T)
-        scale = design.size / weights.sum()
+        weights = self.weights_for(design)
+        return lambda residuals: moran(weights, residuals.scores)
+
+    def on_columns(self, design: Design) -> Iterator[Probe]:
+        places = design.places
+        if places is None or len(places.cells) < LEAST_PLACES:
+            return
 
         def measure(residuals: Residuals) -> Array:
-            centred = residuals.centred_scores
-            return scale * np.vecdot(centred @ weights, centred) / _sum_of_squares(residuals)
+            return moran(places.weights, places.cells.pooled(residuals.centred_scores))
 
-        return measure
+        yield Probe(measure, label=places.name, along=(f"in space by {places.name}",))
 
 
 def autocorrelation(lag: int = 1) -> Statistic:

@@ -33,6 +33,10 @@ class Probe(NamedTuple):
     column: Column | None = None  # the covariate that it looks along
     takes_batch: bool = False  # whether it gets the whole `Batch`, and not one design's residuals
     where: Callable[[Batch], list] | None = None  # for each data set, the label that stands out
+    label: str = ""  # for its name, if it looks along something other than a covariate
+    along: tuple[str, ...] = ()  # in words, for what a pass says
+    time: Column | None = None  # what it takes the values in the order of
+    follows_rows: bool = False  # whether it relies on the order of the rows
 
 
 class Kind:
@@ -57,6 +61,10 @@ class Kind:
         over the categories.
     is_of_one_variable
         Whether the table names its variable even in a model with only one.
+    pools
+        Whether it is also applied to several observed variables together.
+    is_mostly_zero
+        Whether it is 0 for all but faulty data, so that a constant value is a pass.
     """
 
     name: ClassVar[str]
@@ -66,6 +74,8 @@ class Kind:
     is_omnibus: ClassVar[bool] = False
     sees_shape: ClassVar[bool] = False
     is_of_one_variable: ClassVar[bool] = False
+    pools: ClassVar[bool] = True
+    is_mostly_zero: ClassVar[bool] = False
 
     def suits(self, design: Design) -> bool:
         """Whether `check` applies it to these rows. The data's values must play no part."""
@@ -81,7 +91,15 @@ class Kind:
 
     def on_rows(self, design: Design) -> Iterator[Probe]:
         if self.suits(design):
-            yield Probe(self.prepare(design))
+            yield Probe(self.prepare(design), along=self.along(design))
+
+    def along(self, design: Design) -> tuple[str, ...]:
+        """What `on_rows` looks along, in words."""
+        return ()
+
+    def unseen(self, design: Design) -> Iterator[str]:
+        """What a user would take it to look for here, and a limit on its size leaves out."""
+        return iter(())
 
     def on_columns(self, design: Design) -> Iterator[Probe]:
         """Along the user's columns that the model lacks."""
@@ -112,6 +130,14 @@ class About:
     variable: str = ""  # the one that it is about, if not all of the observed ones
     column: Column | None = None
     where: Callable[[Batch], list] | None = None
+    along: tuple[str, ...] = ()
+    time: Column | None = None
+    is_set_aside: bool = False  # for rows that are sorted by the response: it is then always 0
+
+    @property
+    def may_be_constant(self) -> bool:
+        """Whether that would be so by its own rule, and not because conditioning has fixed it."""
+        return self.is_set_aside or self.kind.is_mostly_zero
 
     @property
     def looks_for(self) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -9,24 +10,55 @@ import scipy
 
 from pymc_acss._arguments import check_count
 from pymc_acss._base import Array
-from pymc_acss._design.bases import curved_columns, members_of, pairs_of, products, smooth_basis
+from pymc_acss._design.bases import (
+    FARTHEST,
+    curved_columns,
+    members_of,
+    pairs_of,
+    products,
+    smooth_basis,
+)
 from pymc_acss._design.design import Design
-from pymc_acss._linalg import new_directions
+from pymc_acss._linalg import TINY, standardised
 from pymc_acss._residuals.residuals import Residuals
 from pymc_acss._variables.frame import Column
 from pymc_acss.stats._arguments import along, numeric_column
 from pymc_acss.stats._kind import Kind, Measure, Probe
 from pymc_acss.stats._statistic import Statistic
 
+FITTED_VALUES = "fitted values"
 _CUBIC = 3
 _MANY_COLUMNS = 10  # from here on they may be group effects, which fit much of any curve
 _MOSTLY_FITTED = 0.1  # a direction that keeps less of its length than this has only noise left
+_ROUNDING = 1e-9
+_MOST_WITH_A_PARENT = 5  # its products differ between data sets, and so are dear
 _LEAST_VARIANCE = 1e-12  # of a bin's count, for a bin whose outcome is certain
 
 
 def largest_square(scores: Array, directions: Array) -> Array:
     """The largest score statistic for any of the directions, which have unit length."""
     return np.square(scores @ directions).max(axis=1, initial=0.0)
+
+
+def names_of(design: Design) -> tuple[str, ...]:
+    return tuple(column.name for column in (*design.own, *design.parents))
+
+
+def parents_in(design: Design, residuals: Residuals) -> list[Array]:
+    """Each data set's own values of each parent, standardised, of shape (values, data sets)."""
+    x = residuals.every_variable
+    return [standardised(x[:, p.entries].T).clip(-FARTHEST, FARTHEST) for p in design.parents]
+
+
+def _square_beyond(design: Design, scores: Array, parent: Array, term: Array) -> Array:
+    """The score statistic for a term made from a parent, past the model's columns and its line."""
+    line = design.unfitted(design.weighted(parent))
+    term = design.weighted(term)
+    added = design.unfitted(term)
+    added -= line * np.vecdot(added.T, line.T) / np.maximum(np.vecdot(line.T, line.T), TINY)
+    lengths = np.vecdot(added.T, added.T)
+    is_new = lengths > _ROUNDING * np.vecdot(term.T, term.T)
+    return is_new * np.vecdot(scores, added.T) ** 2 / np.maximum(lengths, TINY)
 
 
 class Smooth:
@@ -60,8 +92,9 @@ class Smooth:
 
 class _SmoothBeyondTheModel(Smooth):
     def _shared_basis(self, fitted: Array) -> Array:
-        basis = super()._shared_basis(fitted)
-        return new_directions(self._design.fitted_directions, basis, _MOSTLY_FITTED)
+        added = self._design.unfitted(super()._shared_basis(fitted))
+        directions, lengths, _ = np.linalg.svd(added, full_matrices=False)
+        return directions[:, lengths > _MOSTLY_FITTED]
 
 
 class Trend(Kind):
@@ -81,9 +114,13 @@ class Trend(Kind):
     def suits(self, design: Design) -> bool:
         return design.means_differ
 
+    def along(self, design: Design) -> tuple[str, ...]:
+        return (FITTED_VALUES,)
+
     def prepare(self, design: Design) -> Measure:
-        is_wide = self._column is None and design.matrix.shape[1] >= _MANY_COLUMNS
-        explained = (_SmoothBeyondTheModel if is_wide else Smooth)(design, self._column, _CUBIC)
+        is_wide = design.matrix.shape[1] >= _MANY_COLUMNS or design.absorbed
+        smooth = _SmoothBeyondTheModel if is_wide and self._column is None else Smooth
+        explained = smooth(design, self._column, _CUBIC)
         return lambda residuals: explained(residuals, residuals.scores)
 
 
@@ -93,13 +130,29 @@ class Curvature(Kind):
     name = "curvature"
     looks_for = "curves"
     by_name = True
+    pools = False
 
     def suits(self, design: Design) -> bool:
-        return curved_columns(design.matrix).size > 0
+        return bool(design.parents) or curved_columns(design.matrix).size > 0
+
+    def along(self, design: Design) -> tuple[str, ...]:
+        curved = [c for c in design.own if curved_columns(c.values[:, None]).size]
+        return tuple(column.name for column in (*curved, *design.parents))
+
+    def unseen(self, design: Design) -> Iterator[str]:
+        if design.has_unread:
+            yield f"faults along some of the many covariates of {design.variable.name}"
 
     def prepare(self, design: Design) -> Measure:
         squares = design.beyond_the_model(curved_columns(design.matrix) ** 2)
-        return lambda residuals: largest_square(residuals.scores, squares)
+
+        def measure(residuals: Residuals) -> Array:
+            scores = residuals.scores
+            parents = parents_in(design, residuals)
+            of_parents = [_square_beyond(design, scores, one, one**2) for one in parents]
+            return np.max([largest_square(scores, squares), *of_parents], axis=0)
+
+        return measure
 
 
 class Interaction(Kind):
@@ -108,14 +161,29 @@ class Interaction(Kind):
     name = "interaction"
     looks_for = "interactions"
     weight = 0.6  # one of many pairs is a rarer fault than the others in the battery
+    pools = False
 
     def on_rows(self, design: Design) -> Iterator[Probe]:
         pairs = pairs_of(design.own)
-        if not pairs:
-            return
-        directions = design.beyond_the_model(products(pairs))
-        if directions.size:
-            yield Probe(lambda residuals: largest_square(residuals.scores, directions))
+        directions = design.beyond_the_model(products(pairs)) if pairs else design.matrix[:, :0]
+        partners = [standardised(c.values)[:, None] for c in design.own[:_MOST_WITH_A_PARENT]]
+
+        def measure(residuals: Residuals) -> Array:
+            found = [largest_square(residuals.scores, directions)]
+            parents = parents_in(design, residuals)
+            for place, parent in enumerate(parents):
+                for partner in (*partners, *parents[:place]):
+                    found.append(_square_beyond(design, residuals.scores, parent, parent * partner))
+            return np.max(found, axis=0)
+
+        if directions.size or (design.parents and len(names_of(design)) > 1):
+            yield Probe(measure)
+
+    def unseen(self, design: Design) -> Iterator[str]:
+        count = len(pairs_of(design.own))
+        every = sum(a.name != b.name for a, b in combinations(design.own, 2))
+        if count < every or (design.parents and len(design.own) > _MOST_WITH_A_PARENT):
+            yield f"interactions among the later covariates of {design.variable.name}"
 
 
 class HosmerLemeshow(Kind):
@@ -130,6 +198,9 @@ class HosmerLemeshow(Kind):
 
     def suits(self, design: Design) -> bool:
         return design.is_binary and design.means_differ
+
+    def along(self, design: Design) -> tuple[str, ...]:
+        return (FITTED_VALUES,)
 
     def prepare(self, design: Design) -> Measure:
         if not np.isin(design.fit.pool[:, design.span], (0, 1)).all():

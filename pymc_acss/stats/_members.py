@@ -34,6 +34,11 @@ def _grouping(effects: Effects, design: Design) -> Sparse | None:
     return members
 
 
+def _covariates(design: Design) -> Array:
+    """Of shape (values, columns), without the indicators of groups."""
+    return np.array([column.values for column in design.own]).reshape(-1, design.size).T
+
+
 def _along(effects: Effects, columns: Array) -> Probe:
     """The largest squared correlation of the modes with a column, times the number of members."""
     unit = unit_spread(columns.T).T / np.sqrt(len(columns))
@@ -113,6 +118,10 @@ class RandomSlope(Kind):
         members = _grouping(effects, design)
         if members is None:
             return
-        slopes = slopes_within(members, design.matrix[:, :_MOST_SLOPES]).values()
+        slopes = list(slopes_within(members, _covariates(design)).values())[:_MOST_SLOPES]
         if slopes:
             yield Probe(lambda batch: np.max([slope(batch) for slope in slopes], axis=0))
+
+    def unseen(self, design: Design) -> Iterator[str]:
+        if design.fit.effects and len(design.own) > _MOST_SLOPES:
+            yield f"slopes that differ between groups, past the first {_MOST_SLOPES} covariates"

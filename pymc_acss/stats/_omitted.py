@@ -9,6 +9,7 @@ from pymc_acss._base import Array
 from pymc_acss._design.bases import group_means, mean_terms, members_of
 from pymc_acss._design.design import Design
 from pymc_acss._linalg import orthonormal
+from pymc_acss._residuals.batch import Batch
 from pymc_acss._residuals.effects import Effects
 from pymc_acss._residuals.residuals import LEAST_SPREAD, Residuals, mean_square
 from pymc_acss._variables.frame import Column
@@ -28,13 +29,14 @@ def _line_or_curve(values: Array, line: Array, curve: Array) -> Array:
     return np.maximum(straight, bent - _BEND).reshape(len(values), -1).max(axis=1)
 
 
-def _terms_by_member(effects: Effects, terms: Array) -> Array | None:
+def _terms_by_member(effects: Effects, design: Design, terms: Array) -> Array | None:
     """The terms with a row for each member, centred, if they are constant within members."""
-    members = effects.members if effects.is_continuous else None
-    if members is None or members.shape[0] != len(terms) or 2 * effects.count > len(terms):
+    if not effects.is_continuous or effects.members is None or 2 * effects.count > design.size:
         return None
+    members = effects.members[design.span]
     means = group_means(members, terms)
-    if not np.allclose(members @ means, terms):
+    is_member = members.sum(axis=1) > 0
+    if not is_member.any() or not np.allclose((members @ means)[is_member], terms[is_member]):
         return None
     has_rows = members.sum(axis=0) > 0
     return (means - means[has_rows].mean(axis=0)) * has_rows[:, None]
@@ -60,24 +62,25 @@ class Omitted(Kind):
 
     def _in_effects(self, design: Design, column: Column) -> Probe | None:
         """A column of the groups shows better in their effects than in the rows."""
+        bases = {}
         for effects in design.fit.effects.values():
-            terms = _terms_by_member(effects, mean_terms(column))
+            terms = _terms_by_member(effects, design, mean_terms(column))
             if terms is not None:
-                break
-        else:
-            return None
-        line = orthonormal(terms[:, :1])
-        curve = orthonormal(terms)
-        return Probe(lambda batch: _line_or_curve(effects.of(batch), line, curve), column, True)
+                bases[effects] = (orthonormal(terms[:, :1]), orthonormal(terms))
+
+        def measure(batch: Batch) -> Array:
+            found = [_line_or_curve(effects.of(batch), *own) for effects, own in bases.items()]
+            return np.max(found, axis=0)
+
+        return Probe(measure, column, takes_batch=True) if bases else None
 
 
 def _may_be_groups(column: Column) -> bool:
-    """Labels are groups, and whole numbers that repeat may be the codes of groups."""
+    """Labels are groups, and dates or whole numbers that repeat may be the codes of groups."""
     if column.levels is not None:
         return True
-    values = column.filled
-    is_whole = not column.is_date and (values == values.round()).all()
-    return bool(is_whole and _FEW_LEVELS < len(np.unique(values)) <= len(values) / _ROWS_A_GROUP)
+    count = len(np.unique(column.filled))
+    return column.is_whole and _FEW_LEVELS < count <= len(column.values) / _ROWS_A_GROUP
 
 
 def _variance_score(column: Column) -> Measure:

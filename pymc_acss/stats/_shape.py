@@ -14,6 +14,7 @@ from pymc_acss._residuals.residuals import LEAST_SPREAD, GivenResiduals, Residua
 from pymc_acss.stats._kind import Kind, Probe
 
 _NORMAL_KURTOSIS = 3
+_COARSE = 0.25  # in residual sds: a step this long adds half a percent to the variance
 _MOST_COLUMNS_APART = 4  # a latent variable with more columns has them pooled
 
 
@@ -181,3 +182,28 @@ class LightTails(_OfEffectsToo):
 
     def measure(self, residuals: Residuals) -> Array:
         return _NORMAL_KURTOSIS - residuals.skewness_and_kurtosis[1]
+
+
+class Rounding(Kind):
+    """The step that continuous values were rounded to, in residual sds, if it is a quarter or more.
+
+    Otherwise it is 0, as it is for all data from a continuous model.
+    """
+
+    name = "rounding"
+    looks_for = "coarse rounding"
+    pools = False
+    is_mostly_zero = True
+
+    def on_rows(self, design: Design) -> Iterator[Probe]:
+        if not design.is_continuous:
+            return
+        grid = design.fit.grids.get(design.variable.name)
+        step = grid.step / max(design.fit.noise(design.span), LEAST_SPREAD) if grid else 0.0
+
+        def measure(batch: Batch) -> Array:
+            return (
+                step * grid.holds(batch.x) if grid and step >= _COARSE else np.zeros(len(batch.x))
+            )
+
+        yield Probe(measure, takes_batch=True)

@@ -12,7 +12,7 @@ from pymc_acss._residuals.residuals import LEAST_SPREAD, Residuals, mean_square
 from pymc_acss._variables.frame import Column
 from pymc_acss.stats._arguments import along, numeric_column
 from pymc_acss.stats._kind import Kind, Measure, Probe
-from pymc_acss.stats._mean import Smooth, largest_square
+from pymc_acss.stats._mean import FITTED_VALUES, Smooth, largest_square, names_of, parents_in
 from pymc_acss.stats._statistic import Statistic
 
 
@@ -26,9 +26,19 @@ def _relative(explained: Array, residuals: Residuals) -> Array:
     return explained / np.maximum(mean_square(residuals.sizes), LEAST_SPREAD)
 
 
-def _along_any(columns: list[Column]) -> Measure:
-    directions = np.asfortranarray(np.hstack([spread_terms(column) for column in columns]))
-    return lambda residuals: _relative(largest_square(residuals.sizes, directions), residuals)
+def _along_any(design: Design, columns: list[Column], has_parents: bool = False) -> Measure:
+    terms = [np.zeros((design.size, 0)), *map(spread_terms, columns)]
+    directions = np.asfortranarray(np.hstack(terms))
+
+    def measure(residuals: Residuals) -> Array:
+        sizes = residuals.sizes
+        parents = parents_in(design, residuals) if has_parents else []
+        of_parents = [np.vecdot(sizes, parent.T) ** 2 / design.size for parent in parents]
+        return _relative(
+            np.max([largest_square(sizes, directions), *of_parents], axis=0), residuals
+        )
+
+    return measure
 
 
 class Spread(_OfSpread):
@@ -43,6 +53,9 @@ class Spread(_OfSpread):
     def suits(self, design: Design) -> bool:
         return design.means_differ and not design.is_binary
 
+    def along(self, design: Design) -> tuple[str, ...]:
+        return (FITTED_VALUES,)
+
     def prepare(self, design: Design) -> Measure:
         explained = Smooth(design, self._column, degree=2)
         return lambda residuals: _relative(explained(residuals, residuals.sizes), residuals)
@@ -53,12 +66,17 @@ class ColumnSpread(_OfSpread):
 
     name = "column_spread"
     weight = 0.4  # `spread` already sees much of this
+    pools = False
 
     def suits(self, design: Design) -> bool:
-        return len(design.own) > 1 and not design.is_binary
+        # With one fixed covariate, the fitted values follow it.
+        return (len(design.own) > 1 or bool(design.parents)) and not design.is_binary
+
+    def along(self, design: Design) -> tuple[str, ...]:
+        return names_of(design)
 
     def prepare(self, design: Design) -> Measure:
-        return _along_any(design.own)
+        return _along_any(design, design.own, has_parents=True)
 
 
 class OmittedSpread(_OfSpread):
@@ -68,7 +86,8 @@ class OmittedSpread(_OfSpread):
 
     def on_columns(self, design: Design) -> Iterator[Probe]:
         if design.others and not design.is_binary:
-            yield Probe(_along_any(design.others))
+            names = tuple(column.name for column in design.others if spread_terms(column).size)
+            yield Probe(_along_any(design, design.others), along=names)
 
 
 def spread(covariate: Any = None) -> Statistic:

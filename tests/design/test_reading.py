@@ -37,7 +37,7 @@ def test_a_frame_is_taken_as_it_comes(form):
     model = regression("poisson", Z, Y)
     result = checked(model, covariates=form(MESSY))
     assert columns_tested(result) == {"ward", "sex", "seen", "height", "smokes"}
-    assert result.left_out == {"name": "an identifier", "site": "constant"}
+    assert result.left_out == {"name": "an identifier", "site": "constant", "dose": "in the model"}
     expected = checked(model, covariates=MESSY).table["statistic"]
     np.testing.assert_allclose(result.table["statistic"], expected, rtol=1e-6)
 
@@ -96,7 +96,7 @@ def test_bambi_brings_its_names_and_its_response_term():
     model = bambi.Model("p(k, n) ~ dose", frame, family="binomial", dropna=True)
     assert tuple(checked(model).findings.loc[0, ["cause", "where"]]) == ("nonlinearity", "dose")
     result = checked(model, covariates=frame)
-    assert (set(result.left_out), columns_tested(result)) == ({"k", "n"}, {"w"})
+    assert (set(result.left_out), columns_tested(result)) == ({"k", "n", "dose"}, {"w"})
 
 
 @pytest.mark.parametrize(

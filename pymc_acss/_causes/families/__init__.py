@@ -8,6 +8,7 @@ from pymc_acss._causes.families import (
     mean,
     outliers,
     recording,
+    space,
     unexplained,
     variance,
 )
@@ -25,6 +26,7 @@ CAUSES: tuple[Cause, ...] = (
     mean.OmittedGroups(),
     variance.UnequalVariance(),
     dependence.Autocorrelation(),
+    space.SpatialDependence(),
     dependence.CorrelatedColumns(),
     effects.GroupEffects(),
     recording.Rounding(),

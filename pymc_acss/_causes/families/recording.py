@@ -1,4 +1,4 @@
-"""How the data were written down: rounded, or sorted by the response."""
+"""How the data were written down: rounded, or partly sorted by the response."""
 
 import numpy as np
 
@@ -11,94 +11,89 @@ from pymc_acss._design.design import Design
 from pymc_acss._panels.along import along_rows
 from pymc_acss._panels.recorder import Recorder
 from pymc_acss._panels.view import View
-from pymc_acss._residuals.batch import Batch
 from pymc_acss._variables.frame import Column
 from pymc_acss.stats import _dependence, _shape
 
+# Gains in log-likelihood. Rounding is certain but mostly harmless, so any clear fault comes first.
+_GAIN_OF_ROUNDING = 6.0
+_MOST_GAIN_OF_ORDER = 12.0
 
-def grid_step(values: Array) -> float:
-    """The step that continuous values were rounded to, or 0 if too few of them tie to matter."""
-    levels, counts = np.unique(values, return_counts=True)
-    # Without the commonest, which may be a bound or a point mass.
-    if len(levels) < 3 or (counts.sum() - counts.max()) < 1.15 * (len(levels) - 1):
-        return 0.0
-    gaps = np.diff(levels)
-    step = np.median(gaps[gaps < 1.5 * np.quantile(gaps, 0.1)])
-    on_grid = np.abs(gaps / step - np.round(gaps / step)) < 0.02
-    return float(f"{step:.4g}") if on_grid.mean() > 0.7 else 0.0
+_SIMULATED_SETS = 20
+_LOPSIDED = 2.5  # steps one way for each step back; dependence alone has as many of both
+_SURE = 3.5  # in sds of the difference between those two counts
+_FEWER_BACK = 0.6  # of the usual number of steps back, if the steps are lopsided
+_HARDLY_ANY_BACK = 0.05  # the same, if they are not, as for binary data sorted within groups
+_LEAST_USUAL = 4  # with fewer steps back in simulated data, their absence shows nothing
 
 
 class Rounding(Cause):
     name = "rounding"
     is_of_recording = True
 
-    def undone(self, evidence: Evidence, design: Design) -> tuple[Batch, Lead | None]:
-        """The data, spread over their steps if they were rounded; and a lead, if that mattered."""
+    def lead(self, evidence: Evidence, design: Design) -> Lead | None:
+        """Other causes see the values spread over their steps, and so do not compete with this."""
         variable = design.variable
-        values = evidence.x[design.span]
-        step = 0.0 if variable.discrete else grid_step(values)
-        if not step:
-            return evidence.data, None
-        x = evidence.x.copy()
-        x[design.span] += step * (np.random.default_rng(0).random(design.size) - 0.5)
-        spread = evidence.batch_of(x)
-        omnibus = (_shape.KolmogorovSmirnov, _shape.AndersonDarling, _shape.CramerVonMises)
-        tested = evidence.best(*omnibus, variable=variable.name)
-        before, after = (_shape.AndersonDarling().measure(b)[0] for b in (evidence.data, spread))
-        share = np.unique(values, return_counts=True)[1].max() / design.size
-        height = min(share, step / np.std(values - evidence.fitted[design.span]))
-        gain = 0.5 * design.size * height**2
-        if tested is None or gain < 0.1 or before < after - 0.3:
-            return spread, None
+        tested = evidence.best(_shape.Rounding, variable=variable.name)
+        if tested is None:
+            return None
+        step = evidence.fit.grids[variable.name].step
         text = (
             f"The values are rounded to steps of {step:g}, and {this_model(variable)} is "
             "continuous."
         )
         remedy = Remedy(
-            "That is often harmless. To allow for it, use a pm.CustomDist whose logp is the mass "
-            "of each step, or add uniform noise of one step to the data."
+            'That is often harmless, and exclude="rounding" checks the rest. To allow for it, use '
+            "a pm.CustomDist whose logp is the mass of each step."
         )
-        explained = tested.surprise if tested.adjusted_pvalue <= LEVEL else 0.0
         description = Description(step, text, remedy)
-        return spread, Lead(
-            self, variable.name, description, tested.pvalue, min(explained, 12 * gain)
-        )
+        return Lead(self, variable.name, description, tested.pvalue, _GAIN_OF_ROUNDING)
+
+    def panel(self, recorder: Recorder, design: Design, column: Column | None) -> View | None:
+        return along_rows(recorder, design, of_values=True)
 
 
-def _turns(values: Array) -> Array:
+def _ups_and_downs(values: Array) -> Array:
     steps = np.diff(values, axis=-1)
     return np.array([(steps > 0).sum(axis=-1), (steps < 0).sum(axis=-1)])
 
 
 def sorted_share(values: Array, simulated: Array) -> float:
     """The share of steps that do not go back, if the rows seem sorted by the response; else 0."""
-    seen = _turns(values)
+    seen = _ups_and_downs(values)
     back = seen.min()
-    usual = _turns(simulated).mean(axis=1)[seen.argmin()]
-    lopsided = 2.5 * back < seen.max() and np.ptp(seen) > 3.5 * np.sqrt(seen.sum())
-    found = back < 0.6 * usual and (lopsided or back < 0.05 * usual) and usual > 4
-    return 1 - back / (len(values) - 1) if found else 0.0
+    usual = _ups_and_downs(simulated).mean(axis=1)[seen.argmin()]
+    is_lopsided = _LOPSIDED * back < seen.max() and np.ptp(seen) > _SURE * np.sqrt(seen.sum())
+    most_back = _FEWER_BACK if is_lopsided else _HARDLY_ANY_BACK
+    seems_sorted = usual > _LEAST_USUAL and back < most_back * usual
+    return 1 - back / (len(values) - 1) if seems_sorted else 0.0
 
 
 class RowOrder(Cause):
+    """A file that is plainly sorted passes. This is for one sorted within groups that we lack."""
+
     name = "row order"
     is_of_recording = True
 
     def lead(self, evidence: Evidence, design: Design) -> tuple[Lead | None, bool]:
+        """With whether the order alone makes the check reject."""
         tested = evidence.best(_dependence.Autocorrelation, variable=design.variable.name)
-        share = sorted_share(evidence.x[design.span], evidence.fit.pool[:20, design.span])
-        if not (share and tested):
+        if tested is None or design.time or tested.about.time:
+            return None, False
+        simulated = evidence.fit.pool[:_SIMULATED_SETS, design.span]
+        share = sorted_share(evidence.x[design.span], simulated)
+        if not share:
             return None, False
         text = (
-            "The rows seem to be sorted by the response, overall or within groups, and that alone "
-            "fails the test of autocorrelation."
+            "The rows seem to be sorted by the response within groups, and that alone fails the "
+            "test of autocorrelation."
         )
-        remedy = Remedy('If the order means nothing, pass exclude="autocorrelation".')
-        description = Description(share, text, remedy)
-        lead = Lead(
-            self, design.variable.name, description, tested.pvalue, min(tested.surprise, 12.0)
+        words = (
+            'If the order means nothing, pass exclude="autocorrelation". If it is time, pass time=.'
         )
+        description = Description(share, text, Remedy(words))
+        gain = min(tested.surprise, _MOST_GAIN_OF_ORDER)
+        lead = Lead(self, design.variable.name, description, tested.pvalue, gain)
         return lead, tested.adjusted_pvalue <= LEVEL
 
     def panel(self, recorder: Recorder, design: Design, column: Column | None) -> View | None:
-        return along_rows(recorder, design) if recorder.design.means_differ else None
+        return along_rows(recorder, design, of_values=True)

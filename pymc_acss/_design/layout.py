@@ -1,0 +1,188 @@
+"""Where each value of a variable stands in the user's own array, and in the user's frame."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_acss._base import Array
+from pymc_acss._residuals.fit import Fit
+from pymc_acss._variables.frame import Column, Frame, column_of
+from pymc_acss._variables.joining import IN_ANOTHER_ORDER, is_count_of_rows, is_equal, is_shuffled
+from pymc_acss._variables.observed import Observed
+
+_MOSTLY_DISTINCT = 0.5  # columns with more ties, as on a grid, can hold the same values by design
+
+
+def _can_label(index: pd.Index, coords: pd.Index, is_first_axis: bool) -> bool:
+    """A mere count of rows labels nothing. It only goes with the same numbers in another order."""
+    if coords.nlevels != index.nlevels or not coords.is_unique:
+        return False
+    if is_count_of_rows(coords):
+        return len(index) == len(coords) and not is_count_of_rows(index)
+    return is_first_axis or not is_count_of_rows(index)
+
+
+class Layout:
+    """Missing values have their place in `shape`, and no entry in the other arrays."""
+
+    def __init__(self, fit: Fit, variable: Observed) -> None:
+        self._fit = fit
+        self._variable = variable
+        self.shape = variable.whole_shape or variable.shape or (1,)
+        self.size = variable.span.stop - variable.span.start
+
+    @cached_property
+    def index(self) -> Array:
+        """Of shape (axes, values): each value's position along each axis."""
+        origin = self._variable.origin
+        return np.indices(self.shape).reshape(len(self.shape), -1) if origin is None else origin.T
+
+    @cached_property
+    def _flat(self) -> Array:
+        return np.ravel_multi_index(tuple(self.index), self.shape)
+
+    @cached_property
+    def dims(self) -> dict[int, str]:
+        """The names of the axes that have one. Imputation moves them to another variable."""
+        dims = self._fit.null_model.dims.get(self._variable.name) or self._variable.dims
+        if len(dims) != len(self.shape):
+            return {}
+        return {axis: dim for axis, dim in enumerate(dims) if dim is not None}
+
+    @cached_property
+    def _coords(self) -> dict[int, pd.Index]:
+        coords = self._fit.null_model.coords
+        return {
+            axis: pd.Index(list(coords[dim]))
+            for axis, dim in self.dims.items()
+            if len(coords.get(dim, ())) == self.shape[axis]
+        }
+
+    def along(self, axis: int) -> Column:
+        """Each value's coordinate on a named axis. Labels with no order count their position."""
+        name = self.dims[axis]
+        coords = self._coords.get(axis)
+        if coords is not None and coords.nlevels == 1:
+            column = column_of(name, coords.to_series())
+            if column.levels is None:
+                return column.take(self.index[axis])
+        return Column(name, self.index[axis].astype(float))
+
+    def across(self, axis: int) -> Column | None:
+        """The series along an axis of a matrix, as groups."""
+        others = [other for other in range(len(self.shape)) if other != axis]
+        lengths = [self.shape[other] for other in others]
+        if np.prod(lengths) <= 1:
+            return None
+        codes = np.ravel_multi_index(tuple(self.index[others]), lengths)
+        plain = "column" if axis == 0 else "row"
+        name = " and ".join(self.dims.get(other, plain) for other in others)
+        return Column(name, codes, tuple(range(np.prod(lengths))))
+
+    def filled(self, values: Array) -> Array:
+        """From (data sets, values) to (data sets, *shape), with 0 for what is missing."""
+        if self._variable.origin is None:
+            return values.reshape(-1, *self.shape)
+        whole = np.zeros((len(values), np.prod(self.shape)))
+        whole[:, self._flat] = values
+        return whole.reshape(-1, *self.shape)
+
+    def aligned(self, frame: Frame, arrays: list[Column]) -> Frame | None:
+        """The frame with a row for each value, or None if it has no such rows.
+
+        `arrays` are the model's own. Where the frame has one of those too, or has the response,
+        that settles how its rows pair with the values.
+        """
+        pairings = [*self._by_labels(frame.index), *self._by_position(frame.rows)]
+        if not pairings:
+            return None
+        for rows in [*pairings, *self._by_numbers(frame.index)]:
+            taken = frame.take(rows)
+            misplaced = self._misplaced(taken, arrays)
+            if misplaced is None:
+                return replace(taken, labels=self._row_labels(frame, rows))
+        raise ValueError(IN_ANOTHER_ORDER.format(names=repr(misplaced)))
+
+    def _row_labels(self, frame: Frame, rows: Array) -> Any:
+        """One for each row that is observed, if the frame has a row for each of those."""
+        width = self.size // (self._variable.shape or (1,))[0]
+        by_row = rows.reshape(-1, width)
+        if frame.labels is None or (by_row != by_row[:, :1]).any():
+            return None
+        return frame.labels[by_row[:, 0]]
+
+    def _by_labels(self, index: pd.Index | None) -> list[Array]:
+        """The frame's row for each value, where its index holds the model's coordinates."""
+        if index is None or not index.is_unique:
+            return []
+        keys = [(coords, self.index[axis]) for axis, coords in self._coords.items()]
+        if len(self._coords) == len(self.shape) == index.nlevels > 1:
+            long = pd.MultiIndex.from_product(self._coords.values(), names=self.dims.values())
+            if set(index.names) == set(long.names):
+                long = long.reorder_levels(index.names)
+            keys = [(long, self._flat)]
+        found = []
+        for place, (coords, positions) in enumerate(keys):
+            if _can_label(index, coords, is_first_axis=place == 0):
+                found.append(index.get_indexer(coords)[positions])
+        return [rows for rows in found if (rows >= 0).all()]
+
+    def _by_position(self, rows: int) -> list[Array]:
+        """The frame has a row for each row or for each value, with or without the missing ones.
+
+        A value that was drawn in place of a missing one may have none, and then gets -1.
+        """
+        if rows == self.shape[0]:
+            return [self.index[0]]
+        if rows == np.prod(self.shape):
+            return [self._flat]
+        values = self._response
+        for places in (self._flat, self.index[0]):
+            for seen in (np.unique(places), np.unique(places[~np.isnan(values)])):
+                if rows == len(seen):
+                    return [np.where(np.isin(places, seen), seen.searchsorted(places), -1)]
+        return []
+
+    def _by_numbers(self, index: pd.Index | None) -> list[Array]:
+        """A frame that was sorted after the model was built still numbers its rows as they were."""
+        if index is None or index.nlevels > 1 or not index.is_unique:
+            return []
+        order = np.argsort(index) if pd.api.types.is_integer_dtype(index) else None
+        return [] if order is None else [order[rows] for rows in self._by_position(len(index))]
+
+    @cached_property
+    def _response(self) -> Array:
+        return self._fit.model_data.given[self._variable.span]
+
+    def _misplaced(self, frame: Frame, arrays: list[Column]) -> str | None:
+        """The name of a column that has the values of one of the model's, in another order."""
+        known = ~np.isnan(self._response)
+        numeric = [column for column in frame.columns if column.levels is None]
+        response = Column(self._variable.name, self._response)
+        clear = []
+        doubtful = []
+        for own in (response, *arrays) if known.any() else arrays:
+            rows = known if own is response else slice(None)
+            values = own.values[rows].astype(float)
+            total = np.square(values).sum()
+            alike = [c for c in numeric if is_equal(np.square(c.values[rows]).sum(), total)]
+            if not alike:
+                continue
+            is_telling = not own.is_whole and len(np.unique(values)) > _MOSTLY_DISTINCT * len(
+                values
+            )
+            if any(is_equal(column.values[rows], values) for column in alike):
+                if own is response and np.ptp(values):
+                    return None
+                continue
+            for column in (c for c in alike if is_shuffled(c.values[rows], values)):
+                if column.name == own.name or (is_telling and own is response):
+                    clear.append(column.name)
+                elif is_telling:
+                    doubtful.append(column.name)
+        # One shuffled covariate may be a placebo that the user made.
+        names = clear or doubtful[1:]
+        return names[0] if names else None
