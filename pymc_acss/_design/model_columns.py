@@ -1,5 +1,6 @@
 """The covariates and groups that a model gives one variable, and the user's names for them."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -34,7 +35,7 @@ def _few(values: Array) -> Array:
 
 def _turns(values: Array, along: Array) -> int:
     steps = np.diff(values[np.argsort(along)])
-    return np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
+    return int(np.count_nonzero(np.diff(np.sign(steps[steps != 0]))))
 
 
 def _stems_from(values: Array, column: Column) -> bool:
@@ -142,9 +143,11 @@ class ModelColumns:
         for column in self._given:
             if column.is_whole and same_groups(column.as_groups(), groups):
                 return column.as_groups()
-        dims = self._fit.null_model.dims.get(groups.name) or ()
-        name = dims[0] if len(dims) == 1 and dims[0] else f"the groups of {groups.name}"
-        return Column(name, groups.values, groups.levels)
+        return replace(groups, name=self._only_dim(groups.name) or f"group of {groups.name}")
+
+    def _only_dim(self, latent: str) -> str | None:
+        dims = list(self._fit.null_model.dims.get(latent) or [])
+        return dims[0] if len(dims) == 1 else None
 
     @cached_property
     def absorbed(self) -> list[Column]:
@@ -226,9 +229,7 @@ class ModelColumns:
 
     def _label(self, term: Term) -> str:
         """The coordinate of the term's parameter, if that is a name."""
-        null_model = self._fit.null_model
-        dims = null_model.dims.get(term.latent) or ()
-        labels = null_model.coords.get(dims[0], ()) if len(dims) == 1 else ()
+        labels = self._fit.null_model.coords.get(self._only_dim(term.latent), ())
         if term.entry is None or term.entry >= len(labels):
             return ""
         label = labels[term.entry]

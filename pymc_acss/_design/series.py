@@ -67,7 +67,7 @@ class Series:
 
     @property
     def is_usable(self) -> bool:
-        return np.count_nonzero(self._weights) >= _LEAST_PAIRS
+        return bool(np.count_nonzero(self._weights) >= _LEAST_PAIRS)
 
     @cached_property
     def _bias(self) -> Array:

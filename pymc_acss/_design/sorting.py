@@ -98,3 +98,9 @@ def counts_the_rows(column: Column, steps: Steps) -> bool:
     """Whether it only numbers the rows of a sorted file. A date or a year does more."""
     is_numbers = column.levels is None and column.is_whole and not column.is_calendar
     return is_numbers and _is_in_order_of(column, steps)
+
+
+def orders_the_rows(column: Column) -> bool:
+    """Whether the rows are in its order, taken all together."""
+    one_cell = np.zeros(len(column.values), dtype=int)
+    return column.levels is None and _is_in_order_of(column, _steps_within(one_cell))

@@ -19,6 +19,7 @@ from pymc_acss._design.bases import (
     smooth_basis,
 )
 from pymc_acss._design.design import Design
+from pymc_acss._design.tracing import Parent
 from pymc_acss._linalg import TINY, standardised
 from pymc_acss._residuals.residuals import Residuals
 from pymc_acss._variables.frame import Column
@@ -40,8 +41,8 @@ def largest_square(scores: Array, directions: Array) -> Array:
     return np.square(scores @ directions).max(axis=1, initial=0.0)
 
 
-def names_of(design: Design) -> tuple[str, ...]:
-    return tuple(column.name for column in (*design.own, *design.parents))
+def names_of(columns: list[Column], parents: list[Parent]) -> tuple[str, ...]:
+    return (*(column.name for column in columns), *(parent.name for parent in parents))
 
 
 def parents_in(design: Design, residuals: Residuals) -> list[Array]:
@@ -137,7 +138,7 @@ class Curvature(Kind):
 
     def along(self, design: Design) -> tuple[str, ...]:
         curved = [c for c in design.own if curved_columns(c.values[:, None]).size]
-        return tuple(column.name for column in (*curved, *design.parents))
+        return names_of(curved, design.parents)
 
     def unseen(self, design: Design) -> Iterator[str]:
         if design.has_unread:
@@ -176,7 +177,7 @@ class Interaction(Kind):
                     found.append(_square_beyond(design, residuals.scores, parent, parent * partner))
             return np.max(found, axis=0)
 
-        if directions.size or (design.parents and len(names_of(design)) > 1):
+        if directions.size or (design.parents and len(design.own) + len(design.parents) > 1):
             yield Probe(measure)
 
     def unseen(self, design: Design) -> Iterator[str]:

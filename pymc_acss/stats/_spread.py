@@ -73,7 +73,7 @@ class ColumnSpread(_OfSpread):
         return (len(design.own) > 1 or bool(design.parents)) and not design.is_binary
 
     def along(self, design: Design) -> tuple[str, ...]:
-        return names_of(design)
+        return names_of(design.own, design.parents)
 
     def prepare(self, design: Design) -> Measure:
         return _along_any(design, design.own, has_parents=True)

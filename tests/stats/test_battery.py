@@ -10,7 +10,7 @@ from tests.helpers import (
     design,
     normal_model,
 )
-from tests.layered import MODELS, WIDE
+from tests.layered import GROUP, MODELS, WIDE
 
 Z = design(150, 2)
 ETA = Z @ [1, 0.5]
@@ -35,10 +35,11 @@ def test_exclude_takes_any_name_in_the_table_and_any_kind():
     model = MODELS["Centred"][0]()
     draw = {"mu": [0.0], "tau": [1.0], "level": [WIDE[0, :12]], "b": [0.0], "sigma": [1.0]}
     options = {"idata": draw, "covariates": {"v": WIDE[:, 1], "w": WIDE[:, 2]}, "copies": 19}
-    whole = checked(model, WIDE[:, 0], **options).table.index
+    y = WIDE[0, GROUP] + WIDE[:, 0]
+    whole = checked(model, y, **options).table.index
 
     def dropped(*names):
-        return set(whole.drop(checked(model, WIDE[:, 0], exclude=names, **options).table.index))
+        return set(whole.drop(checked(model, y, exclude=names, **options).table.index))
 
     assert dropped("omitted(w)", "level: outliers") == {"omitted(w)", "level: outliers"}
     assert dropped("omitted") == {"omitted(v)", "omitted(w)"}

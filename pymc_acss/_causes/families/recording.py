@@ -8,6 +8,7 @@ from pymc_acss._causes.cause import Cause, Description, Lead
 from pymc_acss._causes.evidence import LEVEL, Evidence
 from pymc_acss._causes.finding import this_model
 from pymc_acss._design.design import Design
+from pymc_acss._design.sorting import orders_the_rows
 from pymc_acss._panels.along import along_rows
 from pymc_acss._panels.recorder import Recorder
 from pymc_acss._panels.view import View
@@ -78,6 +79,9 @@ class RowOrder(Cause):
         """With whether the order alone makes the check reject."""
         tested = evidence.best(_dependence.Autocorrelation, variable=design.variable.name)
         if tested is None or design.time or tested.about.time:
+            return None, False
+        calendars = [column for column in design.placing if column.is_calendar]
+        if any(map(orders_the_rows, [*design.own, *calendars])):
             return None, False
         simulated = evidence.fit.pool[:_SIMULATED_SETS, design.span]
         share = sorted_share(evidence.x[design.span], simulated)

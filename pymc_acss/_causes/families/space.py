@@ -72,7 +72,7 @@ def _blocks(places: Places) -> Array:
     return places.cells.blocks(labels)
 
 
-def _users_weights(tested: Tested, design: Design) -> Sparse | None:
+def _users_weights(tested: Tested, design: Design) -> Sparse:
     kind = tested.about.kind
     assert isinstance(kind, _dependence.MoransI)
     return kind.weights_for(design)
