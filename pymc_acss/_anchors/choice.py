@@ -21,8 +21,6 @@ from pymc_acss._variables.sources import read_sources
 
 Point = dict[str, Array]  # one value of each variable, on the user's scale
 
-_FEWEST_TO_CHECK = 10  # draws; the check of the density rests on their spread
-
 
 def read_with_draw(
     model: Any, data: Any, idata: Any, redraw: Redraw, seed: int
@@ -44,10 +42,12 @@ def read_with_draw(
             return places, draws_at(places)
 
         names = [latent.name for latent in null_model.latents]
+        checks.refuse_draws_out_of_range(model, observed, evenly_spaced, point)
         concerns = sampling_concerns(model, posterior, names)
-        can_be_checked = posterior.count >= _FEWEST_TO_CHECK or posterior.groups
-        if null_model.likelihood.has_logp and can_be_checked:
+        if null_model.likelihood.has_logp:
             concerns += checks.density_concerns(model, observed, posterior, evenly_spaced)
+        else:
+            concerns.append(checks.unchecked("the model has no logp"))
     return replace(model_data, concerns=(*model_data.concerns, *concerns)), point
 
 

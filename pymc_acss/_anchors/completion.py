@@ -29,7 +29,7 @@ def admitted(
     if pilot.likelihood.has_logp:
         check_support(pilot, x, [])
     concerns = leaks.bound_concerns(null_model.variables, null_model.bounds, x)
-    return x, words, [*data.concerns, *concerns]
+    return x, words, [*data.concerns, *null_model.notes, *concerns]
 
 
 def completed(

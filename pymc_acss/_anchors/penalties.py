@@ -11,7 +11,7 @@ from pymc_acss._anchors.effects import ReducedModel, ScaleRule, needs_reducing, 
 from pymc_acss._anchors.loss import PenalisedLoss, Penalty
 from pymc_acss._anchors.priors import prior_penalty
 from pymc_acss._anchors.redundancy import flat_directions
-from pymc_acss._base import Array, Tensor
+from pymc_acss._base import Array, Tensor, without_a_posterior
 from pymc_acss._linalg import rank, unit_diagonal
 from pymc_acss._model.for_estimate import ModelForEstimate
 
@@ -28,6 +28,7 @@ class LossRecipe(Protocol):
     def build_loss(self, null_model: ModelForEstimate) -> PenalisedLoss: ...
 
 
+@without_a_posterior()
 def loss_for(null_model: ModelForEstimate, penalty: PenaltyOption) -> PenalisedLoss:
     """The loss to minimise. Unless the penalty is a function, it is built once for each model."""
     if callable(penalty):

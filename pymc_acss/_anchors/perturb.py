@@ -28,7 +28,7 @@ from pymc_acss._anchors.newton import Solution, minimise
 from pymc_acss._anchors.penalties import PenaltyOption, loss_for
 from pymc_acss._anchors.ridge import weakly_penalised
 from pymc_acss._arguments import check_estimator, entropy, stream
-from pymc_acss._base import Array, Concern, Seed, warn
+from pymc_acss._base import Array, Concern, Seed, warn, without_a_posterior
 from pymc_acss._guards import limits
 from pymc_acss._linalg import unit_diagonal
 from pymc_acss._model.reading import read_for_estimate
@@ -104,6 +104,7 @@ def perturbed_mle(
     return estimate
 
 
+@without_a_posterior()
 def estimate_for(
     model_data: ModelWithData,
     objective: PenalisedLoss,

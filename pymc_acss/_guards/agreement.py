@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import toposort
 
-from pymc_acss._base import Array, Tensor, UnsupportedModelError
+from pymc_acss._base import Array, Concern, Tensor, UnsupportedModelError, not_checked
 from pymc_acss._graph.batches import is_ragged, python_function
 from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.likelihood import Likelihood
@@ -14,21 +14,24 @@ _TOLERANCE = 1e-4  # relative and absolute; the tape may use another formula for
 _ROUNDINGS = 30  # an allowance for the operations that each round the largest term
 
 
-def refuse_disagreement(likelihood: Likelihood, thetas: list[Array], pool: Array) -> None:
+def refuse_disagreement(likelihood: Likelihood, thetas: list[Array], pool: Array) -> list[Concern]:
     """Compare each row's logp at two values of θ, on the first and last data sets of `pool`."""
     inputs = [likelihood.parameters.theta, likelihood.x]
     cases = [(thetas[0], pool[0]), (thetas[-1], pool[-1])]
     if likelihood.size <= _MANY_VALUES:
         cases += [(thetas[0], pool[-1]), (thetas[-1], pool[0])]
+    notes = []
     for variable, tape in zip(likelihood.variables, likelihood.tapes, strict=True):
         graph = likelihood.as_written(variable, pm.logp)
         reference = python_function(inputs, [graph])
+        was_compared = False
         for theta, x in cases:
             ours = tape(theta=theta[None, None], x=x[None, None])[0][0, 0]
             try:
                 (theirs,) = reference(theta, x)
             except (ValueError, IndexError, np.linalg.LinAlgError):
                 continue  # a parameter out of its range, which the tape reads as no density
+            was_compared |= bool(np.isfinite(theirs).any())
             excess = _excess(ours, theirs)
             if excess <= 0:
                 continue
@@ -40,6 +43,10 @@ def refuse_disagreement(likelihood: Likelihood, thetas: list[Array], pool: Array
                     "product of small integers that wraps round: convert such covariates to "
                     "float. Otherwise, write that step with simpler operations."
                 )
+        if not was_compared:
+            what = f"that the logp of {variable.name!r} was read rightly"
+            notes.append(not_checked(what, "PyTensor gives no value for it as it is written"))
+    return notes
 
 
 def _excess(ours: Array, theirs: Array) -> float:

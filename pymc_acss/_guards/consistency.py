@@ -5,11 +5,19 @@
 3. Metropolis moves that follow the logp leave the law of the draws as it is.
 """
 
-from contextlib import suppress
-
 import numpy as np
 
-from pymc_acss._base import SURVIVAL_RECIPE, Array, Rng, UnsupportedModelError
+from pymc_acss._base import (
+    SURVIVAL_RECIPE,
+    THEN_A_POSTERIOR,
+    Array,
+    Concern,
+    Rng,
+    UnsupportedModelError,
+    not_checked,
+    quoted,
+    refusal,
+)
 from pymc_acss._graph.analysis import INEQUALITIES
 from pymc_acss._likelihood.atoms import OnAGridError
 from pymc_acss._likelihood.derivatives import batches_of
@@ -49,11 +57,24 @@ def refuse_inconsistent_logp(pilot: PilotAtStart) -> None:
         raise _inconsistent(custom[0] if custom else likelihood.variables[0].name)
 
 
-def refuse_inconsistent_at_draw(pilot: Pilot) -> None:
+def refuse_inconsistent_at_draw(pilot: Pilot) -> list[Concern]:
     """The same for a user's own logp, with no second derivative and at the draw alone."""
-    custom = _custom_names(pilot.likelihood)
-    if custom and pilot.likelihood.has_logp and _fails_at_draw(pilot):
+    likelihood = pilot.likelihood
+    custom = _custom_names(likelihood)
+    if not (custom and likelihood.has_logp):
+        return []
+    x = pilot.pool[: _data_set_count(likelihood)]
+    has_density = np.isfinite(likelihood.logp(pilot.theta[None], x))
+    if has_density.mean() < 0.5:
         raise _inconsistent(custom[0])
+    x, moves_fail = _moves_at_draw(pilot, x[has_density])
+    score_fails = moves_fail or _score_drifts_at_draw(pilot, x)
+    if score_fails:
+        raise _inconsistent(custom[0])
+    if score_fails is None and (moves_fail is None or not likelihood.drawable):
+        what = f"that the logp of {quoted(custom)} is the normalised density of its draws"
+        return [not_checked(what, "neither its score nor moves of single rows can test it")]
+    return []
 
 
 def _custom_names(likelihood: Likelihood) -> list[str]:
@@ -61,12 +82,13 @@ def _custom_names(likelihood: Likelihood) -> list[str]:
 
 
 def _inconsistent(name: str) -> UnsupportedModelError:
-    return UnsupportedModelError(
+    return refusal(
         f"The logp of {name!r} is not the normalised density of its draws. Include every term "
         "that depends on the parameters, and return -inf outside the support. "
-        f"{SURVIVAL_RECIPE} A weighted logp is no density: repeat a row as often as its weight "
-        "counts it, or divide the row's variance by its weight. With no `random` function, data "
-        "that are all whole numbers are read as counts."
+        "A weighted logp is no density: repeat a row as often as its weight counts it, or divide "
+        "the row's variance by its weight. With no `random` function, data that are all whole "
+        f"numbers are read as counts. {SURVIVAL_RECIPE}",
+        THEN_A_POSTERIOR,
     )
 
 
@@ -85,22 +107,15 @@ def _fails_on_new_draws(pilot: PilotAtStart) -> bool:
     return _score_drifts(pilot, x) or _moves_change_law(likelihood, x, gains)
 
 
-def _fails_at_draw(pilot: Pilot) -> bool:
-    likelihood = pilot.likelihood
-    x = pilot.pool[: _data_set_count(likelihood)]
-    has_density = np.isfinite(likelihood.logp(pilot.theta[None], x))
-    if has_density.mean() < 0.5:
-        return True
-    x = x[has_density]
-    if pilot.has_short_rows:
-        with suppress(OnAGridError):
-            x, gains = _wander(pilot, x, np.random.default_rng(1))
-            if _moves_change_law(likelihood, x, gains):
-                return True
-    # Where the support moves, the score does not average zero.
-    if _support_may_move(likelihood) or not likelihood.has_score:
-        return False
-    return _score_drifts_at_draw(pilot, x)
+def _moves_at_draw(pilot: Pilot, x: Array) -> tuple[Array, bool | None]:
+    """The data sets after moves, and whether those changed their law. None if none can be made."""
+    if not pilot.has_short_rows:
+        return x, None
+    try:
+        x, gains = _wander(pilot, x, np.random.default_rng(1))
+    except OnAGridError:
+        return x, None
+    return x, _moves_change_law(pilot.likelihood, x, gains)
 
 
 def _data_set_count(likelihood: Likelihood) -> int:
@@ -129,8 +144,15 @@ def _score_drifts(pilot: PilotAtStart, x: Array) -> bool:
     return _is_far(scores, _LEAST_SCORE_DRIFT * np.sqrt(np.abs(curvatures.mean(axis=0))))
 
 
-def _score_drifts_at_draw(pilot: Pilot, x: Array) -> bool:
-    scores = np.nan_to_num(pilot.likelihood.score(pilot.theta, x))
+def _score_drifts_at_draw(pilot: Pilot, x: Array) -> bool | None:
+    """None if there is no score to go by. Where the support moves, it does not average zero."""
+    if _support_may_move(pilot.likelihood) or not pilot.likelihood.has_score:
+        return None
+    scores = pilot.likelihood.score(pilot.theta, x)
+    has_slope = np.isfinite(scores).all(axis=0)
+    if not has_slope.any():
+        return None
+    scores = np.where(has_slope, scores, 0)
     # The score of a rare event is constant, or nearly so, in draws that do not hold it.
     sizes = np.maximum(np.abs(pilot.theta), _LEAST_PARAMETER_SIZE)
     large = scores[:, np.abs(scores.mean(axis=0)) * sizes > 1]

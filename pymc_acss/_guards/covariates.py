@@ -17,31 +17,56 @@ from pymc_acss._variables.tensors import fixed_arrays, shared_data
 
 
 def refuse_missing_values(model: pm.Model, variables: list[Observed]) -> None:
-    _refuse_values(variables, model.basic_RVs, np.isnan)
+    _refuse_values(variables, model.basic_RVs, np.isnan, _responses(model))
 
 
 def refuse_infinite_values(variables: list[Observed], latents: list[Latent]) -> None:
     """Only for a model that has failed to simulate, since a bound may well be infinite."""
-    _refuse_values(variables, [latent.rv for latent in latents], np.isinf)
+    _refuse_values(variables, [latent.rv for latent in latents], np.isinf, [])
+
+
+def _responses(model: pm.Model) -> list[Tensor]:
+    return shared_data([model.rvs_to_values[rv] for rv in model.observed_RVs])
 
 
 def _refuse_values(
-    variables: list[Observed], blockers: list[Tensor], is_bad: Callable[[Array], Array]
+    variables: list[Observed],
+    blockers: list[Tensor],
+    is_bad: Callable[[Array], Array],
+    responses: list[Tensor],
 ) -> None:
+    """A law may read one of the `responses` for its shape alone, or for other columns."""
     for variable in variables:
         for root, array in fixed_arrays(list(variable.rv.owner.inputs), blockers):
-            if array.dtype.kind == "f" and array.size > 1 and is_bad(array).any():
-                index = tuple(np.argwhere(is_bad(array))[0])
-                name = repr(root.name) if root.name else f"of shape {array.shape}"
-                raise ValueError(
-                    f"The covariate {name} of {variable.name!r} has the value {array[index]} at "
-                    f"{position(index)}. Drop that row from the model, or fill the value in."
-                )
+            index = _first_bad(array, is_bad)
+            if index is None:
+                continue
+            if root in responses and not _passes_on(root, variable.rv, blockers, is_bad):
+                continue
+            name = repr(root.name) if root.name else f"of shape {array.shape}"
+            raise ValueError(
+                f"The covariate {name} of {variable.name!r} has the value {array[index]} at "
+                f"{position(index)}. Drop that row from the model, or fill the value in."
+            )
+
+
+def _first_bad(array: Array, is_bad: Callable[[Array], Array]) -> tuple[int, ...] | None:
+    if array.dtype.kind != "f" or array.size <= 1 or not is_bad(array).any():
+        return None
+    return tuple(np.argwhere(is_bad(array))[0])
+
+
+def _passes_on(
+    container: Tensor, rv: Tensor, blockers: list[Tensor], is_bad: Callable[[Array], Array]
+) -> bool:
+    """Whether a bad value gets from the container to where the law's parameters meet it."""
+    predictors = [v for v in _fixed_predictors([rv], blockers) if container in shared_data([v])]
+    return any(is_bad(values).any() for values in evaluate(predictors))
 
 
 def refuse_data_as_covariate(model: pm.Model, variables: list[Observed]) -> None:
     """A copy would change such values as a response and leave them as a predictor."""
-    predictors = _fixed_predictors(model, [variable.rv for variable in variables])
+    predictors = _fixed_predictors([variable.rv for variable in variables], model.basic_RVs)
     for rv in model.observed_RVs:
         response = model.rvs_to_values[rv]
         for container in shared_data([response]):
@@ -54,9 +79,9 @@ def refuse_data_as_covariate(model: pm.Model, variables: list[Observed]) -> None
                 )
 
 
-def _fixed_predictors(model: pm.Model, rvs: list[Tensor]) -> list[Tensor]:
+def _fixed_predictors(rvs: list[Tensor], others: list[Tensor]) -> list[Tensor]:
     """The tensors with nothing random in them, where they meet the random part of the graph."""
-    random = {*model.basic_RVs, *rvs}
+    random = {*others, *rvs}
     predictors = []
     for node in toposort(rvs):
         if random.intersection(node.inputs + node.outputs):

@@ -5,11 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from pymc_acss._base import WITH_A_POSTERIOR, Array, Concern, UnsupportedModelError
+from pymc_acss._base import (
+    THEN_A_POSTERIOR,
+    WITH_A_POSTERIOR,
+    Array,
+    Concern,
+    refusal,
+)
 from pymc_acss._variables.observed import Observed
 
 # The search for a lag is kept cheap: a lag that holds for every row holds for the first ones.
 _LAG_ROWS = 400
+_LAG_SERIES = 10  # columns of a matrix, as in a vector autoregression
 _LAG_LIMIT = 12  # the lags tried are shorter than this
 _ROWS_A_LAG = 3  # and shorter than a third of the series, so that most rows are compared
 _FEWEST_CHANGES = 15  # a series that changes less often is too plain to tell a lag from chance
@@ -30,41 +37,52 @@ _FEWEST_DISTINCT_TO_CORRELATE = 20
 def refuse_lags(variables: list[Observed], covariates: list[Array], x: Array) -> None:
     """Covariates that are the response of a few rows before."""
     for variable in variables:
-        if variable.kept is not None or len(variable.shape) != 1:
-            continue
-        y = x[variable.span]
-        by_row = [array for array in covariates if array.ndim in (1, 2) and len(array) == len(y)]
-        if any(_is_lag(array.reshape(len(y), -1), y) for array in by_row):
-            raise UnsupportedModelError(
+        y = _in_place(variable, x)
+        by_row = [a for a in covariates if y.ndim and a.ndim in (1, 2) and len(a) == len(y)]
+        series = y.reshape(len(y), -1).T[:_LAG_SERIES] if by_row else []
+        if any(_is_lag(a.reshape(len(y), -1), one) for a in by_row for one in series):
+            raise refusal(
                 f"Earlier values of {variable.name!r} serve as a fixed predictor, so a copy would "
                 "not follow its own past. Write the model with pm.AR, or as a pm.CustomDist whose "
-                "`dist` makes the series with pytensor.scan, and pass its posterior as `idata`."
+                "`dist` makes the series with pytensor.scan, and sample that model.",
+                THEN_A_POSTERIOR,
             )
+
+
+def _in_place(variable: Observed, x: Array) -> Array:
+    """A variable's values in the user's shape, with NaN for those that are missing."""
+    if variable.origin is None:
+        return x[variable.span].reshape(variable.shape)
+    whole = np.full(variable.whole_shape or (), np.nan)
+    whole[tuple(variable.origin.T)] = x[variable.span]
+    return whole
 
 
 def _is_lag(columns: Array, y: Array) -> bool:
     """Whether one of the columns, (n, k), repeats `y` a few rows later."""
     y = y[:_LAG_ROWS]
     columns = columns[:_LAG_ROWS]
-    if np.count_nonzero(np.diff(y)) < _FEWEST_CHANGES:
+    known = ~np.isnan(y)
+    if np.count_nonzero(np.diff(y[known])) < _FEWEST_CHANGES:
         return False
-    lags = range(1, min(_LAG_LIMIT, len(y) // _ROWS_A_LAG))
-    matching_shares = [(columns[lag:] == y[:-lag, None]).mean(axis=0) for lag in lags]
-    mostly_distinct = len(np.unique(y)) > _DISTINCT_SHARE * len(y)
+    lags = range(1, min(_LAG_LIMIT, known.sum() // _ROWS_A_LAG))
+    matching_shares = [(columns[lag:] == y[:-lag, None])[known[:-lag]].mean(axis=0) for lag in lags]
+    mostly_distinct = len(np.unique(y[known])) > _DISTINCT_SHARE * known.sum()
     return bool(np.max(matching_shares, initial=0) >= (0.5 if mostly_distinct else 1.0))
 
 
 def refuse_outcome_bounds(
-    variables: list[Observed], bounds: list[Array], x: Array, remedy: str = WITH_A_POSTERIOR
+    variables: list[Observed], bounds: list[Array], x: Array, remedy: str = ""
 ) -> None:
     """Censoring bounds that were made from the response. `remedy` ends the message."""
     for name, own, y in _bounds_by_row(variables, bounds, x):
         if _only_where_attained(own, y) or _follow_outcome(own, y):
-            raise UnsupportedModelError(
+            raise refusal(
                 f"The censoring bounds of {name!r} were made from the outcome: only censored rows "
                 "have one, or the others' follow from their values. So the model does not say how "
                 "a copy is censored. Give every row the time at which it would have been censored."
-                + remedy
+                + remedy,
+                WITH_A_POSTERIOR,
             )
 
 
@@ -87,9 +105,10 @@ def _bounds_by_row(
     """Each variable's name, bounds and values, where the bounds differ between rows."""
     for variable in variables:
         for bound in bounds:
-            own = bound[variable.span]
-            if not np.isnan(own).any() and (own != own[0]).any():
-                yield variable.name, own, x[variable.span]
+            known = ~np.isnan(bound[variable.span])
+            own = bound[variable.span][known]
+            if (own != own[:1]).any():
+                yield variable.name, own, x[variable.span][known]
 
 
 def _unreached(bounds: Array, y: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from pymc_acss._base import WITH_A_POSTERIOR, UnsupportedModelError, quoted
+from pymc_acss._base import WITH_A_POSTERIOR, UnsupportedModelError, quoted, refusal
 
 _FLOAT_BYTES = 8
 _GIB = 2**30
@@ -35,32 +35,35 @@ def check_data_size(values: int) -> None:
 def check_model_size(values: int, parameters: int) -> None:
     """For a model whose parameters are to be estimated."""
     if parameters > MAX_PARAMETERS:
-        raise UnsupportedModelError(
+        raise refusal(
             f"The model has {parameters:,} parameters, and the limit is {MAX_PARAMETERS:,}. "
-            "Marginalise the latent effects, or test a subset of the groups." + WITH_A_POSTERIOR
+            "Marginalise the latent effects, or test a subset of the groups.",
+            WITH_A_POSTERIOR,
         )
     if values * parameters > MAX_VALUES_TIMES_PARAMETERS:
-        raise UnsupportedModelError(
+        raise refusal(
             f"{values:,} rows times {parameters:,} parameters is past the limit of "
-            f"{MAX_VALUES_TIMES_PARAMETERS:,}. Test a random subset of the rows." + WITH_A_POSTERIOR
+            f"{MAX_VALUES_TIMES_PARAMETERS:,}. Test a random subset of the rows.",
+            WITH_A_POSTERIOR,
         )
 
 
 def check_dependent_size(name: str, values: int) -> None:
     if values > MAX_DEPENDENT_VALUES:
-        raise UnsupportedModelError(
+        raise refusal(
             f"{name!r} holds {values:,} values that depend on each other, and the limit is "
-            f"{MAX_DEPENDENT_VALUES:,}. Test a shorter stretch of the data." + WITH_A_POSTERIOR
+            f"{MAX_DEPENDENT_VALUES:,}. Test a shorter stretch of the data.",
+            WITH_A_POSTERIOR,
         )
 
 
 def check_nonlinear_size(name: str, rows: int, parameters: int) -> None:
     if rows * parameters**2 > MAX_NONLINEAR_WORK:
-        raise UnsupportedModelError(
+        raise refusal(
             f"{name!r} has {rows:,} rows that depend on {parameters:,} parameters other than "
             "through a few linear predictors. Rows times parameters squared is then past the "
-            f"limit of {MAX_NONLINEAR_WORK:,}. Test a subset of the rows or of the groups."
-            + WITH_A_POSTERIOR
+            f"limit of {MAX_NONLINEAR_WORK:,}. Test a subset of the rows or of the groups.",
+            WITH_A_POSTERIOR,
         )
 
 

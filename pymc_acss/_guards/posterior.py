@@ -8,17 +8,19 @@ import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
 
 from pymc_acss._adapters.adapter import Draws
-from pymc_acss._base import Array, Concern, Tensor, quoted
-from pymc_acss._likelihood.joint import JointDensity
+from pymc_acss._base import Array, Concern, Tensor, not_checked, quoted
+from pymc_acss._guards.ranges import out_of_range
+from pymc_acss._likelihood.joint import UNREADABLE, JointDensity
 from pymc_acss._variables.data import NUMERIC_KINDS
 from pymc_acss._variables.imputed import imputed_part
 from pymc_acss._variables.posterior import Posterior
 from pymc_acss._variables.sources import Source
 from pymc_acss._variables.tensors import arguments_of, is_float, shared_data
 
+# From a count to the places of up to that many draws, and the draws.
+Take = Callable[[int], tuple[Array, Draws]]
+
 _REMEDY = "Sample this model on these data, and pass that posterior."
-# A prior that the tape cannot read says nothing against the posterior.
-_UNREADABLE = (NotImplementedError, TypeError, AttributeError, RuntimeError, ValueError, KeyError)
 _STATS_OF_OTHER_STEPS = {"accept", "scaling", "nstep_in", "p_jump"}
 
 # Relative gaps that rounding explains: in stored data, and in a logp, which sums many terms.
@@ -90,40 +92,58 @@ def _differ(ours: Array, theirs: Array) -> bool:
     return not np.allclose(ours.ravel(), theirs.ravel(), tolerance, 0, equal_nan=True)
 
 
+def refuse_draws_out_of_range(
+    model: pm.Model, observed: Mapping[Tensor, Array], take: Take, chosen: Mapping[str, Array]
+) -> None:
+    """`chosen` is the draw that will be used."""
+    _, others = take(_affordable_draws(observed))
+    draws = {name: np.concatenate([value[None], others[name]]) for name, value in chosen.items()}
+    name = out_of_range(model, observed, draws)
+    if name is not None:
+        raise ValueError(
+            f"idata is not this model's posterior: it holds draws of {name!r} that the variable's "
+            f"law, bounds or transform rule out. {_REMEDY}"
+        )
+
+
 def density_concerns(
-    model: pm.Model,
-    observed: Mapping[Tensor, Array],
-    posterior: Posterior,
-    take: Callable[[int], tuple[Array, Draws]],
+    model: pm.Model, observed: Mapping[Tensor, Array], posterior: Posterior, take: Take
 ) -> list[Concern]:
     """Judge the draws by the model's own log density at them.
 
     Raises if they are impossible, or if the sampler recorded another density. With no such record,
-    a concern comes from draws that do not look like this density's. `take(count)` gives the places
-    of up to that many draws, and the draws.
+    a concern comes from draws that do not look like this density's.
     """
     which, draws = take(_DRAWS_TO_MATCH)
+    if not draws.keys() - {rv.name for rv in observed}:
+        return []  # nothing is taken from the posterior
+    if any(np.isnan(values).any() for values in observed.values()):
+        return [unchecked("the data have missing values that the model does not impute")]
     recorded = _recorded_logp(model, posterior, draws)
-    if not draws or any(np.isnan(values).any() for values in observed.values()):
-        return []
     if recorded is None:
         if posterior.count < _FEWEST_DRAWS:
-            return []
+            return [unchecked(f"that takes {_FEWEST_DRAWS} draws or more, or NUTS's record of lp")]
         which, draws = take(_affordable_draws(observed))
     try:
         density = JointDensity(model, observed, draws)
-        # A draw may round onto the edge of its range.
+        # The draws are in range, but one may round onto the edge, where it has no logp.
         interior = np.isfinite(density.points).all(axis=1)
+        if interior.sum() < (_FEWEST_DRAWS if recorded is None else 1):
+            return [unchecked("its draws lie on the edge of their range")]
         points = density.points[interior]
         logp = density.logp(points)
-    except _UNREADABLE:
-        return []
-    if np.isneginf(logp).any():
+    except UNREADABLE as error:
+        return [unchecked(f"the model's log density cannot be evaluated ({error})")]
+    if not (logp > -np.inf).all():  # NaN is a rejection too
         raise ValueError(f"idata holds draws that this model and these data rule out. {_REMEDY}")
     if recorded is None:
         return _shape_concerns(density, points, logp)
     _refuse_other_logp(model, posterior, logp, recorded, which[interior])
     return []
+
+
+def unchecked(why: str) -> Concern:
+    return not_checked("that idata is this model's posterior", why)
 
 
 def _affordable_draws(observed: Mapping[Tensor, Array]) -> int:
@@ -175,31 +195,51 @@ def _match_in_step(ours: Array, theirs: Array, tolerance: Array) -> bool:
 
 def _shape_concerns(density: JointDensity, points: Array, logp: Array) -> list[Concern]:
     """`points`, (draws, d), are on the unconstrained scale, and `logp` is the density's there."""
-    if logp.std() > _SPREAD_ALLOWED + _SPREAD_ALLOWED_A_PARAMETER * points.shape[1]:
+    allowed = _SPREAD_ALLOWED + _SPREAD_ALLOWED_A_PARAMETER * points.shape[1]
+    if not logp.std() <= allowed:
         cause = "the log density varies far too much among its draws, as among draws from the prior"
-    else:
-        try:
-            names = _unbalanced(density, points)
-        except _UNREADABLE:
-            return []
-        if not names:
-            return []
-        cause = f"the log density's gradient does not balance over its draws of {quoted(names)}"
+        return [_doubt(cause)]
+    if len(points) < _FEWEST_DRAWS_FOR_GRADIENT:
+        return [_roughly_checked("it has too few draws, for data of this size")]
+    try:
+        if not density.continuous.any() or density.has_edges(points):
+            return [_roughly_checked("the density is not smooth among its draws")]
+        slopes = density.gradient(points)[:, density.continuous]
+    except UNREADABLE:
+        return [_roughly_checked("the density has no gradient")]
+    has_slope = np.isfinite(slopes).all(axis=0)
+    names = density.names[density.continuous]
+    unbalanced = _distinct(names[_unbalanced(points[:, density.continuous], slopes)])
+    if unbalanced:
+        return [
+            _doubt(f"the log density's gradient does not balance over its draws of {unbalanced}")
+        ]
+    if not has_slope.all():
+        return [_roughly_checked(f"the density has no gradient in {_distinct(names[~has_slope])}")]
+    return []
+
+
+def _doubt(cause: str) -> Concern:
     text = f"idata may not be this model's posterior on these data, which makes p wrong: {cause}."
-    return [Concern("another posterior", text)]
+    return Concern("another posterior", text)
 
 
-def _unbalanced(density: JointDensity, points: Array) -> list[str]:
-    """The variables whose draws are shifted or stretched.
+def _roughly_checked(why: str) -> Concern:
+    what = "more than roughly that idata is this model's posterior"
+    return not_checked(what, f"it has no record of lp to match, and {why}")
+
+
+def _distinct(names: Array) -> str:
+    return quoted(dict.fromkeys(names.tolist()))
+
+
+def _unbalanced(points: Array, slopes: Array) -> Array:
+    """Which entries have draws that are shifted or stretched. Both arrays are (draws, d).
 
     Under a smooth posterior, the gradient has mean 0 and its product with θ - E θ has mean -1.
     """
-    if len(points) < _FEWEST_DRAWS_FOR_GRADIENT or density.has_edges(points):
-        return []
-    slopes = density.gradient(points)[:, density.continuous]
-    products = (points - points.mean(axis=0))[:, density.continuous] * slopes
+    products = (points - points.mean(axis=0)) * slopes
     by_chance = _STANDARD_ERRORS / np.sqrt(len(points))
     shifted = np.abs(slopes.mean(axis=0)) > max(0.5, by_chance) * slopes.std(axis=0)
     stretched = np.abs(products.mean(axis=0) + 1) > np.maximum(2, by_chance * products.std(axis=0))
-    names = density.names[density.continuous][shifted | stretched]
-    return list(dict.fromkeys(names.tolist()))
+    return shifted | stretched

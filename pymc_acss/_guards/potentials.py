@@ -2,16 +2,19 @@
 
 import numpy as np
 import pymc as pm
-import pytensor.scalar as ps
 
-from pymc_acss._base import SURVIVAL_RECIPE, Tensor, UnsupportedModelError, quoted
-from pymc_acss._graph.kinds import is_a, ops_in
+from pymc_acss._base import (
+    SURVIVAL_RECIPE,
+    THEN_A_POSTERIOR,
+    Tensor,
+    quoted,
+    refusal,
+)
 from pymc_acss._graph.tape import evaluate
 from pymc_acss._variables.observed import Observed
 from pymc_acss._variables.parameters import Latent
+from pymc_acss._variables.potentials import has_distribution_function
 from pymc_acss._variables.tensors import arguments_of, fixed_arrays, random_parents
-
-_CDF_OPS = (ps.Erf, ps.Erfc, ps.Erfcx, ps.GammaInc, ps.GammaIncC, ps.BetaInc, ps.Log1mexp)
 
 
 def refuse_likelihood_terms(
@@ -29,11 +32,11 @@ def refuse_likelihood_terms(
             cause = "is a tail probability of the likelihood's parameters, as for censored rows"
         else:
             continue
-        raise UnsupportedModelError(
+        raise refusal(
             f"The Potential {potential.name!r} {cause}, so the model does not say how to draw "
             "new data. Write that term as an observed variable (pm.Censored, pm.Truncated or "
-            "pm.CustomDist); if it is a prior, remove it or pass it as `penalty`. "
-            + SURVIVAL_RECIPE
+            f"pm.CustomDist). {SURVIVAL_RECIPE}",
+            THEN_A_POSTERIOR + " If the term is a prior, remove it or pass it as `penalty`.",
         )
 
 
@@ -59,4 +62,4 @@ def _is_tail_probability(
     likelihood_parents = random_parents(model, arguments_of(v.rv for v in variables))
     if set(likelihood_parents).isdisjoint(parents):
         return False
-    return any(is_a(op, *_CDF_OPS) for op in ops_in([potential], model.basic_RVs))
+    return has_distribution_function(model, potential)

@@ -6,7 +6,7 @@ from pymc.distributions.simulator import SimulatorRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_acss._base import WITH_A_POSTERIOR, Tensor, UnsupportedModelError
+from pymc_acss._base import WITH_A_POSTERIOR, Tensor, UnsupportedModelError, refusal
 from pymc_acss._guards import limits
 from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._variables.imputed import imputed_part
@@ -26,9 +26,10 @@ def refuse_foreign_variables(model: pm.Model, with_posterior: bool) -> None:
                 "likelihood. Observe all of the data, without pm.Minibatch or total_size."
             )
         if not with_posterior and any(isinstance(op, SimulatorRV) for op in ops):
-            raise UnsupportedModelError(
+            raise refusal(
                 f"{rv.name!r} is a pm.Simulator, which has no likelihood to differentiate. "
-                "Write it as a pm.CustomDist with a logp." + WITH_A_POSTERIOR
+                "Write it as a pm.CustomDist with a logp.",
+                WITH_A_POSTERIOR,
             )
 
 
@@ -39,19 +40,21 @@ def refuse_missing_parents(
     incomplete = [rv.name for rv in parents if rv in model.observed_RVs]
     incomplete += [v.name for v in variables if imputed_part(model, v.name) in parents]
     if incomplete:
-        raise UnsupportedModelError(
+        raise refusal(
             f"{incomplete[0]!r} has missing values, and another observed variable depends on it. "
-            "Drop the incomplete rows from every variable." + WITH_A_POSTERIOR
+            "Drop the incomplete rows from every variable.",
+            WITH_A_POSTERIOR,
         )
 
 
 def refuse_discrete(parameters: list[Tensor]) -> None:
     for rv in parameters:
         if not is_float(rv):
-            raise UnsupportedModelError(
+            raise refusal(
                 f"The parameter {rv.name!r} is discrete, and the likelihood must be "
                 "differentiable in its parameters. Marginalise it, with pm.Mixture or "
-                "pymc_extras.marginalize." + WITH_A_POSTERIOR
+                "pymc_extras.marginalize.",
+                WITH_A_POSTERIOR,
             )
 
 
@@ -74,9 +77,10 @@ def refuse_unusable_rows(pilot: Pilot) -> None:
         return
     for variable in pilot.likelihood.variables:
         if variable.kept is not None and pilot.rows.spans is None:
-            raise UnsupportedModelError(
+            raise refusal(
                 f"{variable.name!r} has missing values, and other values depend on them. "
-                "Drop the incomplete rows from every variable." + WITH_A_POSTERIOR
+                "Drop the incomplete rows from every variable.",
+                WITH_A_POSTERIOR,
             )
     limits.check_dependent_size(pilot.likelihood.variables[0].name, pilot.likelihood.size)
 

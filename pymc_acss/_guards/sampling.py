@@ -1,11 +1,13 @@
 """Whether a posterior was sampled well enough for its draws to follow it."""
 
+import math
+
 import numpy as np
 import pymc as pm
 
-from pymc_acss._base import Array, Concern, quoted
+from pymc_acss._base import Array, Concern, Tensor, not_checked, quoted
 from pymc_acss._variables.posterior import Posterior
-from pymc_acss._variables.tensors import is_float
+from pymc_acss._variables.tensors import is_float, shape_of
 
 # Both are lenient, as a test needs one fair draw and no precise summary.
 _MOST_DIVERGENT = 0.02
@@ -34,12 +36,25 @@ def _divergence_concerns(posterior: Posterior) -> list[Concern]:
 
 def _rhat_concerns(model: pm.Model, posterior: Posterior, names: list[str]) -> list[Concern]:
     length = posterior.count // posterior.chains
+    stored = [name for name in names if name in posterior and is_float(model[name])]
+    if not stored or posterior.count == 1:
+        return []  # a lone draw has no chain, and the check of the density has its own note
     if length < _FEWEST_DRAWS:
-        return []
+        return [
+            not_checked("that the sampler converged", f"R-hat takes {_FEWEST_DRAWS} draws a chain")
+        ]
     within_chain = np.linspace(0, length - 1, min(length, _MOST_DRAWS)).astype(int)
     which = (length * np.arange(posterior.chains)[:, None] + within_chain).ravel()
-    stored = [name for name in names if name in posterior and is_float(model[name])]
-    rhats = {name: _split_rhat(posterior.take(name, which), posterior.chains) for name in stored}
+    draws = {name: posterior.take(name, which) for name in stored}
+    # R-hat is 0 / 0 for these. A lone share, or a lone term of a zero sum, cannot move.
+    still = [name for name in stored if _can_move(model[name]) and not np.ptp(draws[name], 0).any()]
+    if still:
+        text = (
+            f"Every draw of {quoted(still)} in idata is the same, so the sampler is stuck or they "
+            "are not draws, and p may be off. Sample again."
+        )
+        return [Concern("poor sampling", text)]
+    rhats = {name: _split_rhat(values, posterior.chains) for name, values in draws.items()}
     high = [name for name, rhat in rhats.items() if rhat > _HIGHEST_RHAT]
     if not high:
         return []
@@ -48,6 +63,10 @@ def _rhat_concerns(model: pm.Model, posterior: Posterior, names: list[str]) -> l
         "may not follow the posterior, and p may be off. Sample for longer."
     )
     return [Concern("poor sampling", text)]
+
+
+def _can_move(rv: Tensor) -> bool:
+    return not getattr(rv.owner.op, "ndim_supp", 0) or math.prod(shape_of(rv)) > 1
 
 
 def _split_rhat(draws: Array, chains: int) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 
-from pymc_acss._base import WITH_A_POSTERIOR, Array, UnsupportedModelError
+from pymc_acss._base import WITH_A_POSTERIOR, Array, refusal
 from pymc_acss._graph.analysis import INEQUALITIES
 from pymc_acss._graph.batches import flat, is_ragged, stacked
 from pymc_acss._graph.kinds import rule_for
@@ -146,9 +146,10 @@ def _check_flip(
     if not np.isfinite(after):
         if "x" not in likelihood.tapes[branch.index].needs[branch.call.outputs[0]]:
             return True  # the edge of the parameter space
-        raise UnsupportedModelError(
+        raise refusal(
             f"The support of {name!r} moves with the parameter {line.parameter!r}, so the estimate "
-            "is not asymptotically sufficient. Fix that bound at a known value." + WITH_A_POSTERIOR
+            "is not asymptotically sufficient. Fix that bound at a known value.",
+            WITH_A_POSTERIOR,
         )
     if at_theta - before > _HOPELESS_FALL + likelihood.size:
         return False  # too far from any estimate to matter, and rounding is at work
@@ -156,11 +157,11 @@ def _check_flip(
     jumps = _breaks(logp[1:], _LEAST_JUMP * (1 + _JUMP_GROWTH * abs(before)))
     kinks = _breaks(slopes, _LEAST_KINK * (np.abs(slopes[:2]).sum() + _SLOPE_FLOOR))
     if jumps or kinks:
-        raise UnsupportedModelError(
+        raise refusal(
             f"The likelihood of {name!r} has a {'jump' if jumps else 'kink'} in the parameter "
             f"{line.parameter!r}, and must be twice differentiable. Fix {line.parameter!r} at a "
-            "known value, or use a smooth form (Student t for Laplace, a sigmoid for a switch)."
-            + WITH_A_POSTERIOR
+            "known value, or use a smooth form (Student t for Laplace, a sigmoid for a switch).",
+            WITH_A_POSTERIOR,
         )
     return True
 

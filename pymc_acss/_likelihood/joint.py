@@ -16,6 +16,9 @@ from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.derivatives import Guarded, batches_for, gradient
 from pymc_acss._likelihood.layout import input_name, is_float, spans_of, wide_dtype
 
+# What PyMC or a tape raises for a prior that it cannot read.
+UNREADABLE = (NotImplementedError, TypeError, AttributeError, RuntimeError, ValueError, KeyError)
+
 _EDGE_POINTS = 20  # an edge that matters lies near many draws, so a few will find it
 _EDGE_REACH = 3  # times a draw's distance from the centre: past where the other draws lie
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.utils import MethodNotDefined
 
-from pymc_acss._base import WITH_A_POSTERIOR, Array, Rng, Tensor, UnsupportedModelError
+from pymc_acss._base import WITH_A_POSTERIOR, Array, Rng, Tensor, UnsupportedModelError, refusal
 from pymc_acss._graph.analysis import compared_with
 from pymc_acss._graph.batches import expanded
 from pymc_acss._graph.draws import Draws
@@ -50,10 +50,10 @@ def reading(name: str) -> Iterator[None]:
     try:
         yield
     except (NotImplementedError, TypeError, AttributeError, MethodNotDefined) as error:
-        raise UnsupportedModelError(
+        raise refusal(
             f"The log density of {name!r} cannot be evaluated and differentiated twice: {error}. "
-            "Write its logp with differentiable PyTensor operations, as in pm.CustomDist(logp=...)."
-            + WITH_A_POSTERIOR
+            "Write its logp with PyTensor operations that have derivatives.",
+            WITH_A_POSTERIOR,
         ) from error
 
 

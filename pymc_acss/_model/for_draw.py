@@ -83,8 +83,9 @@ class ModelForDraw(NullModel):
         pilot = self._simulated(theta, rng, most)
         refusals.refuse_undrawable(pilot)
         if not self._vetted and self.likelihood.has_logp:
-            refuse_disagreement(self.likelihood, [theta, self.parameters.initial], pilot.pool)
-            refuse_inconsistent_at_draw(pilot)
+            thetas = [theta, self.parameters.initial]
+            notes = refuse_disagreement(self.likelihood, thetas, pilot.pool)
+            self.notes = notes + refuse_inconsistent_at_draw(pilot)
         self._vetted = True
         return pilot
 

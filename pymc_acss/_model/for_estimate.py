@@ -55,11 +55,13 @@ class ModelForEstimate(NullModel):
         """The likelihood with these latents in θ, past the guards that need simulated data."""
         pilot = self._simulated(free)
         likelihood = pilot.likelihood
-        refuse_disagreement(likelihood, [pilot.theta, pilot.starts[0]], pilot.pool)
+        notes = refuse_disagreement(likelihood, [pilot.theta, pilot.starts[0]], pilot.pool)
         refusals.refuse_unusable_rows(pilot)
         self.smoothness[pilot] = SmoothnessCheck(likelihood)
         self.smoothness[pilot].run(pilot.theta, pilot.pool[0], pilot.reach, _KINK_DISTANCES)
         refuse_inconsistent_logp(pilot)
+        if free == self.used:
+            self.notes = notes
         return pilot
 
     def _simulated(self, free: list[Latent]) -> PilotAtStart:
@@ -98,7 +100,7 @@ class ModelForEstimate(NullModel):
         check_support(self.pilot, x, self.pilot.starts)
         leaks.refuse_lags(self.variables, self.covariates, x)
         leaks.refuse_outcome_bounds(self.variables, self.bounds, x)
-        return x, leaks.bound_concerns(self.variables, self.bounds, x)
+        return x, [*self.notes, *leaks.bound_concerns(self.variables, self.bounds, x)]
 
 
 def _refuse_large_derivatives(likelihood: Likelihood) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_acss._base import Array, Tensor
+from pymc_acss._base import Array, Concern, Tensor
 from pymc_acss._variables.data import check_values
 from pymc_acss._variables.observed import Observed
 from pymc_acss._variables.parameters import Latent
@@ -40,6 +40,8 @@ class NullModel:
         Every fixed array in the laws of the data.
     bounds : list of ndarray, each of shape (n,)
         Fixed values at which the data are cut off, or NaN. Each route finds its own.
+    notes : list of Concern
+        One for each guard on the model that could not run.
     """
 
     bounds: list[Array]
@@ -47,6 +49,7 @@ class NullModel:
     def __init__(self, model: pm.Model, variables: list[Observed], latents: list[Latent]) -> None:
         self.variables = variables
         self.latents = latents
+        self.notes: list[Concern] = []
         self.dims = dict(model.named_vars_to_dims)
         self.coords: dict[Any, Any] = {
             dim: labels for dim, labels in model.coords.items() if labels is not None

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_acss._adapters import adapt
+from pymc_acss._base import without_a_posterior
 from pymc_acss._guards import leaks, limits, refusals
 from pymc_acss._guards.wrapping import wrapping_concerns
 from pymc_acss._model.cache import Cache, cached
@@ -17,6 +18,7 @@ from pymc_acss._variables.latents import Redraw
 from pymc_acss._variables.observed import Observed, read_data
 
 
+@without_a_posterior()
 def read_for_estimate(
     model: Any, data: Any, cache: Cache | None = None
 ) -> ModelWithData[ModelForEstimate]:

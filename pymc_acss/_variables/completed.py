@@ -78,8 +78,8 @@ def _sources_or_intervals(model: pm.Model, data: Any) -> tuple[dict[str, Source]
     if sources:
         raise UnsupportedModelError(
             f"{confined[0].name!r} is a free variable that its transform confines, as for "
-            f"censored rows, so the observed ones are a selected sample. {SURVIVAL_RECIPE} For "
-            "intervals, put all rows in that free variable, with narrow ones for exact values."
+            "censored rows, so the observed ones are a selected sample. For intervals, put all "
+            f"rows in that free variable, with narrow ones for exact values. {SURVIVAL_RECIPE}"
         )
     return {rv.name: Source(rv, np.full(shape_of(rv), np.nan)) for rv in confined}, True
 

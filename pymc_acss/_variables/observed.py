@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 from pymc.distributions.simulator import SimulatorRV
 
-from pymc_acss._base import WITH_A_POSTERIOR, Array, Tensor, UnsupportedModelError
+from pymc_acss._base import WITH_A_POSTERIOR, Array, Tensor, refusal
 from pymc_acss._variables.sources import has_custom_logp, read_sources
 
 
@@ -109,8 +109,9 @@ def _kept_rows(name: str, rv: Tensor, values: Array) -> Array | None:
     if missing.all() or (row_axes and not kept.any()):
         raise ValueError(f"Every row of {name!r} has a missing value. Pass some observed rows.")
     if not row_axes:
-        raise UnsupportedModelError(
+        raise refusal(
             f"{name!r} has missing values, and its values depend on each other. Test a stretch "
-            "with none missing, or write the law of the observed values alone." + WITH_A_POSTERIOR
+            "with none missing, or write the law of the observed values alone.",
+            WITH_A_POSTERIOR,
         )
     return kept

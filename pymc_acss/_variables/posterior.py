@@ -12,8 +12,8 @@ from pymc_acss._base import Array, quoted
 from pymc_acss._compat import arviz_groups
 from pymc_acss._variables.data import as_floats
 
-_DRAW_DIMS = ("draw", "sample", "__sample__")
-_SAMPLE_DIMS = ("chain", *_DRAW_DIMS)
+_STACKED_NAMES = ("__sample__", "sample")  # PyMC lets a model use the second, and not the first
+_DRAW_NAMES = ("draw", *_STACKED_NAMES)
 _GROUPS_USED = ("posterior", "sample_stats", "observed_data", "constant_data")
 _NO_DRAWS = (
     "A posterior mean or mode is not a draw, and would make p invalid. Pass the draws themselves."
@@ -71,10 +71,10 @@ class Posterior:
         """The first of these sample statistics that the posterior has, with one value a draw."""
         stats = self.groups.get("sample_stats", xr.Dataset())
         found = next((stats[name] for name in names if name in stats.data_vars), None)
-        if found is None or not set(found.dims) <= set(_SAMPLE_DIMS):
+        if found is None:
             return None
-        dims = [dim for dim in _SAMPLE_DIMS if dim in found.dims]
-        return found.transpose(*dims).values.ravel()
+        dims = _sample_dims(stats)
+        return found.transpose(*dims).values.ravel() if set(found.dims) == set(dims) else None
 
 
 def _order_of(wanted: Sequence[Any], labels: Any) -> list[int] | None:
@@ -138,11 +138,23 @@ def _from_groups(groups: Mapping[str, xr.Dataset]) -> Posterior:
 
 
 def _from_dataset(draws: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> Posterior:
-    dims = {dim: draws.sizes[dim] for dim in _SAMPLE_DIMS if dim in draws.dims}
+    dims = _sample_dims(draws)
     # One selected draw keeps its coordinate, and a mean does not.
-    if not any(dim in dims or dim in draws.coords for dim in _DRAW_DIMS):
+    if not (dims.keys() - {"chain"} or any(name in draws.coords for name in _DRAW_NAMES)):
         raise ValueError(f"idata has no dimension 'draw' or 'sample'. {_NO_DRAWS}")
     return Posterior(draws, dims, groups)
+
+
+def _sample_dims(draws: xr.Dataset) -> dict[str, int]:
+    """The dimensions that number the draws. A model may have its own dim named "sample"."""
+    if "draw" in draws.coords or "draw" in draws.dims:
+        # Stacked under any name, or selected, the draws still have their coordinates.
+        labels = [draws[name] for name in ("chain", "draw") if name in {*draws.coords, *draws.dims}]
+        names = [str(dim) for label in labels for dim in label.dims]
+    else:
+        stacked = [name for name in _STACKED_NAMES if name in draws.dims]
+        names = [name for name in ("chain", *stacked[:1]) if name in draws.dims]
+    return {name: draws.sizes[name] for name in names}
 
 
 def _from_mapping(given: Mapping[Any, Any]) -> Posterior:

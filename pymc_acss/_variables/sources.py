@@ -11,11 +11,12 @@ from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.truncated import TruncatedRV
 
-from pymc_acss._base import SURVIVAL_RECIPE, Array, Tensor, UnsupportedModelError, quoted
+from pymc_acss._base import Array, Tensor, UnsupportedModelError, quoted
 from pymc_acss._graph.kinds import is_users
 from pymc_acss._graph.tape import evaluate
 from pymc_acss._variables.data import as_floats, check_values, fitted_to
 from pymc_acss._variables.imputed import present_entries
+from pymc_acss._variables.potentials import only_potentials
 from pymc_acss._variables.tensors import is_float, is_law, shape_of, uncast
 
 # Floats much past this have no room for a fraction, so being whole says nothing of their law.
@@ -73,12 +74,14 @@ def read_sources(model: pm.Model, data: Any, needed: bool = True) -> dict[str, S
     """
     sources = _observed_in(model)
     given = _by_name(data, sources)
+    names_a_variable = any(rv.name in given for rv in model.free_RVs)
+    if (needed or given) and model.potentials and not (sources or names_a_variable):
+        raise only_potentials(model)
     sources |= _free_variables_given(model, given, sources)
     if needed and not sources:
-        recipe = f" {SURVIVAL_RECIPE}" if model.potentials else ""
         raise UnsupportedModelError(
             "The model has no observed variable. Give one `observed=`, or pass data as a mapping "
-            f"from a variable's name to its values.{recipe}"
+            "from a variable's name to its values."
         )
     for name, source in sources.items():
         if name in given:

@@ -79,7 +79,8 @@ def shared_data(outputs: list[Tensor]) -> list[Tensor]:
 def frozen_data(outputs: list[Tensor]) -> dict[Tensor, Tensor]:
     """Constants of our own. PyTensor's may be views of arrays that the user goes on to change."""
     roots = [v for v in ancestors(outputs) if v.owner is None and type(v.type) is pt.TensorType]
-    values = {v: v.get_value() for v in roots if isinstance(v, SharedVariable)}
+    # `pm.set_data` makes a masked array of values with a NaN.
+    values = {v: np.asarray(v.get_value()) for v in roots if isinstance(v, SharedVariable)}
     for root in roots:
         if isinstance(root, Constant) and root.data.size > _LARGEST_LITERAL:
             values[root] = root.data.copy()

@@ -44,3 +44,17 @@ def test_true_bounds_pass_and_noisy_copies_of_the_outcome_warn():
     assert run(survival(two, np.minimum(LIFE, two)), first).tested
     with pytest.warns(pm_acss.AcssWarning, match="follow its values closely"):
         run(survival(np.where(DIED, TIME + JITTER, TIME)), first)
+
+
+@pytest.mark.parametrize("idata", [None, {"rho": [0.5]}])
+def test_a_lag_is_found_beside_a_missing_value_and_in_a_matrix(idata):
+    series = np.random.default_rng(0).poisson(5, (80, 2)).astype(float)
+    with_a_gap = np.where(np.arange(79) == 7, np.nan, series[1:, 0])
+    for past, now, data in [
+        (series[:-1, 0], series[1:, 0], with_a_gap),
+        (series[:-1], series[1:], None),
+    ]:
+        with pm.Model() as model:
+            pm.Poisson("y", 2 + pm.Beta("rho", 2, 2) * past, observed=now)
+        with pytest.raises(pm_acss.UnsupportedModelError, match="Earlier values of 'y'"):
+            run(model, first, data, idata=idata)

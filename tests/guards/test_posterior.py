@@ -13,6 +13,7 @@ from tests.posteriors import (
     DOSE,
     MODEL,
     SAMPLING,
+    SITE,
     Y,
     draws_of,
     is_a_draw,
@@ -80,3 +81,48 @@ def test_a_moving_support_is_not_taken_for_a_wrong_posterior():
     assert run(model, np.mean, idata={"top": draws}).tested
     with pytest.raises(ValueError, match="rule out"):
         run(model, np.mean, idata={"top": 0.97 * draws})
+
+
+def notes_on(model, idata, data=None):
+    return " ".join(run(model, first, data, idata=idata)._notes)
+
+
+def test_a_posterior_that_was_matched_has_no_note(idata):
+    assert not notes_on(MODEL, idata)
+    assert not notes_on(MODEL, draws_of(idata))
+
+
+def test_a_check_of_the_posterior_that_could_not_run_says_so(idata):
+    def first_draws(count):
+        return {name: values[:count] for name, values in draws_of(idata).items()}
+
+    assert "that idata is this model's posterior: that takes 10" in notes_on(MODEL, first_draws(1))
+    some = notes_on(MODEL, first_draws(30))
+    assert "more than roughly" in some
+    assert "that the sampler converged" in some
+    with_a_gap = np.where(np.arange(60) == 3, np.nan, Y)
+    assert "missing values" in notes_on(MODEL, draws_of(idata), with_a_gap)
+
+
+def test_draws_that_all_lie_on_an_edge_are_not_taken_as_checked():
+    with pm.Model() as model:
+        pm.Bernoulli(
+            "y", pm.Beta("p", 0.01, 0.01, shape=2)[SITE % 2], observed=(SITE != 1) & (DOSE > 3)
+        )
+    draws = np.column_stack([np.random.default_rng(0).beta(20, 20, 200), np.zeros(200)])
+    assert "on the edge of their range" in notes_on(model, {"p": draws})
+
+
+def test_a_density_that_is_nan_rules_a_draw_out():
+    with pm.Model() as model:
+        mu = pm.Normal("mu")
+        pm.Potential("positive", pm.math.log(mu))
+        pm.Normal("y", mu, observed=Y - Y.mean())
+    with pytest.raises(ValueError, match="rule out"):
+        run(model, first, idata={"mu": np.random.default_rng(0).normal(0, 61**-0.5, 200)})
+
+
+def test_a_mean_that_is_repeated_is_no_posterior(idata):
+    repeated = {k: np.repeat([v.mean(axis=0)], 60, axis=0) for k, v in draws_of(idata).items()}
+    with pytest.warns(pm_acss.AcssWarning, match="Every draw of 'level', 'slope', 'sigma'"):
+        run(MODEL, first, idata=repeated)

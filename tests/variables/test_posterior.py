@@ -1,6 +1,7 @@
 """Posteriors as users hold them."""
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 
@@ -68,3 +69,25 @@ def test_a_bad_posterior_is_named(idata, change, error, message):
 def test_options_of_the_estimate_are_refused(idata, option):
     with pytest.raises(ValueError, match="with idata there is none"):
         run(MODEL, first, idata=idata, **option)
+
+
+@pytest.mark.parametrize("dim", ["sample", "copy", "draws", "statistic"])
+def test_a_dim_of_the_model_is_not_taken_for_the_draws(dim):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=12)
+    with pm.Model(coords={dim: np.arange(12)}) as model:
+        mean = pm.Normal("mu") + pm.Normal("shift", 0, 1e-3, dims=dim)
+        pm.Normal("y", mean, observed=y, dims=dim)
+    mu = rng.normal(y.sum() / 13, 13**-0.5, (2, 60))
+    shift = rng.normal(0, 1e-3, (2, 60, 12))
+    draws = xr.Dataset(
+        {"mu": (("chain", "draw"), mu), "shift": (("chain", "draw", dim), shift)},
+        {"chain": [0, 1], "draw": np.arange(60), dim: np.arange(12)},
+    )
+    for form in (draws, draws.stack(pooled=("chain", "draw")), draws.isel(chain=1, draw=7)):
+        result = run(model, first, idata=form)
+        point = result.estimate.point
+        assert np.array_equal(shift[mu == point["mu"]], [point["shift"]])
+    assert arviz_groups(result.idata)["observed_data"]["y"].dims == (dim,)
+    with pytest.raises(ValueError, match="A posterior mean"):
+        run(model, first, idata=draws.mean(("chain", "draw")))
