@@ -45,6 +45,10 @@ class DrawFormat:
         """
         return stored_at
 
+    def reported(self, draws: Draws) -> Draws:
+        """From draws of the model's own variables to those that the library reports."""
+        return draws
+
 
 class Adapter:
     """Reads a `pm.Model`. Another library's adapter overrides what differs.

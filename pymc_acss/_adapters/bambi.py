@@ -38,14 +38,17 @@ class ReportedIntercepts(DrawFormat):
             )
         return stored_at if is_centred else lambda which: self._centred(stored_at(which))
 
-    def _centred(self, draws: Draws) -> Draws:
-        """The draws with each intercept moved to the means of its predictors."""
+    def reported(self, draws: Draws) -> Draws:
+        return self._centred(draws, sign=-1)
+
+    def _centred(self, draws: Draws, sign: int = 1) -> Draws:
+        """The draws with each intercept moved to the means of its predictors, or back."""
         moved = dict(draws)
         for name, (slopes, means) in self.intercepts.items():
             shape = draws[name].shape
             responses = int(np.prod(shape[1:]))
             stacked = np.hstack([draws[slope].reshape(shape[0], -1, responses) for slope in slopes])
-            moved[name] = draws[name] + (means @ stacked).reshape(shape)
+            moved[name] = draws[name] + sign * (means @ stacked).reshape(shape)
         return moved
 
 

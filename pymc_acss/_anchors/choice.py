@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -22,10 +22,17 @@ from pymc_acss._variables.sources import read_sources
 Point = dict[str, Array]  # one value of each variable, on the user's scale
 
 
+class AllDraws(NamedTuple):
+    """A whole posterior, read as the model's own variables. No p-value rests on it."""
+
+    size: int
+    at: Callable[[Array], Draws]
+
+
 def read_with_draw(
     model: Any, data: Any, idata: Any, redraw: Redraw, seed: int
-) -> tuple[ModelWithIncompleteData, Point]:
-    """The model with its data and any concerns about the posterior; and the chosen draw."""
+) -> tuple[ModelWithIncompleteData, Point, AllDraws]:
+    """The model with its data and any concerns about the posterior; the chosen draw; and all."""
     posterior = read_posterior(idata)
     adapter = adapt(model)
     model = adapter.model
@@ -48,7 +55,8 @@ def read_with_draw(
             concerns += checks.density_concerns(model, observed, posterior, evenly_spaced)
         else:
             concerns.append(checks.unchecked("the model has no logp"))
-    return replace(model_data, concerns=(*model_data.concerns, *concerns)), point
+    model_data = replace(model_data, concerns=(*model_data.concerns, *concerns))
+    return model_data, point, AllDraws(posterior.count, draws_at)
 
 
 def reader(

@@ -9,7 +9,7 @@ from pymc_acss._linalg import standardised
 
 # Stretches of this many times the cube root that is best for a variance's squared error. An
 # interval suffers more from the bias of short stretches than from the noise of few.
-_LONGER = 2.0
+_LONGER = 1.5
 _LEAST_STRETCHES = 4
 _MOST_CORRELATION = 0.99
 
@@ -35,6 +35,8 @@ class Bearing:
         multiplies, such as ones for an intercept.
     previous
         If it is because they form series: the place of the value before each, or -1.
+    is_even
+        Whether every value's variance is off by about the same factor.
     unknown
         Why the impact cannot be told, if it cannot, as a clause.
     """
@@ -44,6 +46,7 @@ class Bearing:
     blocks: Array | None = None
     shared: Array | None = None
     previous: Array | None = None
+    is_even: bool = False
     unknown: str = ""
 
 

@@ -32,8 +32,6 @@ _EXTREME = 0.02  # a statistic with a p-value this small is read, even if it doe
 _LEAST_LATER = 3  # for any finding but the first
 _SHARE_LATER = 0.3  # of the best gain, for a later one that rests on one statistic
 _BEYOND_CONFLICT = 5  # for a finding that a conflict with the prior could have made
-_SLIGHT = 0.004  # for each row
-_MANY_ROWS = 1000
 
 _OF_SHAPE = (_shape.Outliers, _shape.Skewness, _shape.HeavyTails, _shape.LightTails)
 _WITHIN_GROUPS = (_members.GroupVariances, _members.RandomSlope)
@@ -99,10 +97,6 @@ def _of_variable(evidence: Evidence, design: Design) -> list[Lead]:
     for found in search(rows.model(), extensions, _MOST_FINDINGS):
         cause = found.extension.cause
         description = cause.describe(rows, found)
-        is_slight = design.size >= _MANY_ROWS and found.gain < _SLIGHT * len(rows.places)
-        if is_slight and not isinstance(cause, Outliers):
-            slight = f"This is slight, and shows only because there are {design.size:,} values."
-            description = replace(description, caveat=f"{description.caveat} {slight}".strip())
         gain = min(gain, found.net / share)  # so that they stay in the order of the search
         leads.append(Lead(cause, design.variable.name, description, found.extension.pvalue, gain))
     if row_order and (rejects or not leads):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pymc_acss._adapters import adapt
 from pymc_acss._anchors.anchor import Anchor
-from pymc_acss._anchors.choice import Point, read_with_draw
+from pymc_acss._anchors.choice import AllDraws, Point, read_with_draw
 from pymc_acss._anchors.draw import Pinning, anchor_at_draw
 from pymc_acss._anchors.loss import PenalisedLoss
 from pymc_acss._anchors.penalties import loss_for
@@ -28,6 +28,7 @@ class ModelAtDraw(NamedTuple):
 
     model_data: ModelWithIncompleteData
     point: Point
+    draws: AllDraws
 
 
 def read_model(
@@ -57,6 +58,10 @@ def read_model(
         name = "penalty" if options.sigma is None else "sigma"
         raise ValueError(f"{name} is for the estimate, and with idata there is none. Leave it out.")
     return ModelAtDraw(*read_with_draw(adapter, data, idata, redrawn, options.seed))
+
+
+def all_draws(read: ModelWithData | ModelAtDraw) -> AllDraws | None:
+    return read.draws if isinstance(read, ModelAtDraw) else None
 
 
 def _read_redraw(redraw: Any) -> Redraw:

@@ -9,14 +9,17 @@ import pandas as pd
 
 from pymc_acss._adapters import adapt
 from pymc_acss._adapters.adapter import Adapter
+from pymc_acss._anchors.choice import AllDraws
 from pymc_acss._anchors.fitted import fit_of
 from pymc_acss._anchors.penalties import PenaltyOption
 from pymc_acss._base import Seed, warn
 from pymc_acss._causes.explain import explain, finding_of, views_of
 from pymc_acss._copies.copies import copies_of
 from pymc_acss._copies.options import explains_unknown_options, options_in
-from pymc_acss._copies.routes import condition, read_model
+from pymc_acss._copies.routes import all_draws, condition, read_model
 from pymc_acss._copies.samplers import numerics
+from pymc_acss._impact.assess import assess
+from pymc_acss._impact.quantities import read_names
 from pymc_acss._inference.ranking import Ranking, rank
 from pymc_acss._report.assemble import chains_of
 from pymc_acss._report.check import CheckResult
@@ -43,6 +46,7 @@ def check(
     covariates: Any = None,
     time: str | None = None,
     space: Sequence[str] | None = None,
+    var_names: Any = None,
     adjust: bool | None = None,
     copies: int = 999,
     alternative: str = "greater",
@@ -86,6 +90,9 @@ def check(
     space : pair of str, optional
         The names of two columns that place the rows. None takes lon and lat, longitude and
         latitude, or easting and northing, in any letter case.
+    var_names : str or list of str, optional
+        The rows of `impact`: parameters or Deterministics. None takes the top-level parameters
+        that move the mean.
     copies : int
         The number of copies. The least possible p-value is 1 / (copies + 1).
     cores : int, optional
@@ -98,7 +105,7 @@ def check(
     Returns
     -------
     CheckResult
-        One p-value, a table of the statistics, and the findings.
+        One p-value, a table of the statistics, the findings, and their impact.
 
     Examples
     --------
@@ -119,6 +126,7 @@ def check(
 
     adapter = adapt(model)
     context = read_context(adapter, covariates, time, space)
+    names = read_names(adapter.model, var_names)
     read = read_model(adapter, data, idata, redraw, options, by_default="default")
     anchor = condition(read, options)
     fit = fit_of(anchor, options.seed, context)
@@ -126,14 +134,20 @@ def check(
         (battery,) = choice.batteries([fit])
     drawn = copies_of(anchor, options, choice.given, fit, keep=False)
     ranking = rank(drawn, battery, alternative)
-    result = explained(ranking, adapter, choice)
+    result = explained(ranking, adapter, choice, all_draws(read), names)
 
     for message in result.warnings:
         warn(message)
     return result
 
 
-def explained(ranking: Ranking, adapter: Adapter, choice: Choice) -> CheckResult:
+def explained(
+    ranking: Ranking,
+    adapter: Adapter,
+    choice: Choice,
+    draws: AllDraws | None = None,
+    names: tuple[str, ...] | None = None,
+) -> CheckResult:
     """The result of a check, with its findings and panels. Its warnings are not yet raised."""
     copies = ranking.copies
     anchor = copies.anchor
@@ -142,6 +156,7 @@ def explained(ranking: Ranking, adapter: Adapter, choice: Choice) -> CheckResult
         leads = explain(evidence, anchor.conflict, ranking.pvalue)
         views = views_of(leads, evidence, ranking.recorder)
         table = ranking.table()
+    impact = assess(leads, evidence, anchor.estimate, adapter, draws, names)
 
     raw, values, fixed = ranking.ranked
     concerns = copies.concerns_at(ranking.pvalue)
@@ -165,6 +180,7 @@ def explained(ranking: Ranking, adapter: Adapter, choice: Choice) -> CheckResult
         _method=anchor.method,
         _conflict=anchor.conflict,
         _findings=tuple(finding_of(lead, evidence, adapter) for lead in leads),
+        _impact=impact,
         _views=views,
         _looked_for=_claims.looked_for(ran),
         _not_looked_for=_claims.not_looked_for(ran, evidence.designs, choice),

@@ -16,6 +16,7 @@ from pymc_acss._causes.evidence import LEVEL
 from pymc_acss._causes.families import CAUSES
 from pymc_acss._causes.finding import Finding
 from pymc_acss._copies.diagnostics import Diagnostics, why_untested
+from pymc_acss._impact.impact import NO_IMPACT, Impact, Row
 from pymc_acss._panels.view import View
 from pymc_acss._report.labels import Groups
 from pymc_acss._report.stored import restored, save
@@ -23,20 +24,13 @@ from pymc_acss._report.tabled import Tabled
 from pymc_acss.stats._catalogue import KINDS
 
 _STATISTICS_PANEL = "statistics"
-_PANELS = (
-    "qq",
-    "fitted",
-    "covariate",
-    "rootogram",
-    "calibration",
-    "effects",
-    "correlogram",
-    "map",
-    _STATISTICS_PANEL,
-)
+_IMPACT_PANEL = "impact"
+_VIEWS = ("qq", "fitted", "covariate", "rootogram", "calibration", "effects", "correlogram", "map")
 _MOST_PANELS = 6
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 _ARRAYS_OF_A_VIEW = ("curves", "dots")
+# The fields that are tuples of sentences. A file has each under its name without the underscore.
+_TEXTS = ("_looked_for", "_not_looked_for", "_notes")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +77,7 @@ class CheckResult(Tabled):
     _left_out: tuple[tuple[str, str], ...] = ()
     _not_looked_for: tuple[str, ...] = ()
     _notes: tuple[str, ...] = ()
+    _impact: Impact = NO_IMPACT
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -93,6 +88,16 @@ class CheckResult(Tabled):
         names = [one.name for one in fields(Finding)]
         table = pd.DataFrame([astuple(finding) for finding in self._findings], columns=names)
         return table.astype({"size": float, "pvalue": float})
+
+    @property
+    def impact(self) -> pd.DataFrame:
+        """What the findings do to each estimate in `var_names`. It is empty where p > 0.05.
+
+        The rows have the labels of `az.summary`. `mean` and `sd` are the posterior's, `robust_sd`
+        is the sd that allows for the findings, and `shift` is how far the mean would move with the
+        terms that they ask for. For each NaN, the printed result has a note with the reason.
+        """
+        return self._impact.table
 
     @property
     def left_out(self) -> dict[str, str]:
@@ -164,6 +169,9 @@ class CheckResult(Tabled):
             points.append(f"Not looked for: {'; '.join(self._not_looked_for)}.")
         return points
 
+    def _conclusion(self) -> str:
+        return self._impact.sentence
+
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
         copies = self.diagnostics._describe(len(self.null_distributions))
         notes = [f"Null: {self.null}", f"Copies: {copies}"]
@@ -175,6 +183,7 @@ class CheckResult(Tabled):
                 "Left out of covariates: "
                 + ", ".join(f"{name} ({why})" for name, why in self._left_out)
             )
+        notes += [f"Impact: {reason}" for reason in self._impact.reasons]
         notes += [f"Note: {text}" for text in self._notes]
         notes += [f"Warning: {message}" for message in self.warnings]
         table = self._ranked if self.tested else self.table[["statistic"]]
@@ -187,12 +196,15 @@ class CheckResult(Tabled):
         ----------
         kind : str, optional
             For one kind of panel alone: "qq", "fitted", "covariate", "rootogram", "calibration",
-            "effects", "correlogram" or "map". "statistics" shows each statistic against its null.
+            "effects", "correlogram" or "map". "statistics" shows each statistic against its null,
+            and "impact" each estimate's interval as it is and as it should be.
         """
         from pymc_acss._report import plots
 
         if kind is not None:
             self._check_panel(kind)
+        if kind == _IMPACT_PANEL:
+            return plots.plot_impact(self.impact, self._impact.sentence)
         if kind == _STATISTICS_PANEL:
             figure, axes = plots.panels(len(self.table))
             self._plot_statistics(axes)
@@ -207,7 +219,14 @@ class CheckResult(Tabled):
         return figure
 
     def _check_panel(self, kind: str) -> None:
-        check_choice("kind", kind, _PANELS)
+        check_choice("kind", kind, (*_VIEWS, _STATISTICS_PANEL, _IMPACT_PANEL))
+        if kind == _IMPACT_PANEL:
+            if not self._impact.rows:
+                raise ValueError(
+                    "This result has no impact to plot. Only a check that rejects has one, for the "
+                    "parameters that move the mean or those in `var_names`."
+                )
+            return
         held = [*dict.fromkeys(view.kind for view in self._views), _STATISTICS_PANEL]
         if kind not in held:
             raise ValueError(f"kind={kind!r} does not suit these data. Use one of {quoted(held)}.")
@@ -234,10 +253,9 @@ class CheckResult(Tabled):
             "table": self.table.to_dict("list"),
             "findings": [asdict(finding) for finding in self._findings],
             "views": [_without_arrays(view) for view in self._views],
-            "looked_for": self._looked_for,
             "left_out": self._left_out,
-            "not_looked_for": self._not_looked_for,
-            "notes": self._notes,
+            "impact": asdict(self._impact),
+            **{name.removeprefix("_"): getattr(self, name) for name in _TEXTS},
         }
         dims = ("draw", "statistic")
         nulls = xr.Dataset({"null_distribution": (dims, self.null_distributions.to_numpy())})
@@ -269,11 +287,16 @@ def _restored_view(number: int, stored: dict[str, Any], arrays: xr.Dataset) -> V
     return View(**own)
 
 
+def _restored_impact(rows: list[Any], sentence: str, reasons: list[str]) -> Impact:
+    return Impact(tuple(Row(*row) for row in rows), sentence, tuple(reasons))
+
+
 def restored_check(summary: dict[str, Any], groups: Groups) -> CheckResult:
     nulls = groups.pop("acss_null")
     arrays = groups.pop("acss_views")
     names = summary["names"]
     frames = {key: pd.DataFrame(nulls[key].values, columns=names) for key in nulls.data_vars}
+    texts: dict[str, Any] = {name: tuple(summary[name.removeprefix("_")]) for name in _TEXTS}
     return CheckResult(
         pvalue=summary["pvalue"],
         table=pd.DataFrame(summary["table"], index=names),
@@ -282,9 +305,8 @@ def restored_check(summary: dict[str, Any], groups: Groups) -> CheckResult:
         _method=summary["method"],
         _findings=tuple(Finding(**finding) for finding in summary["findings"]),
         _views=tuple(_restored_view(i, view, arrays) for i, view in enumerate(summary["views"])),
-        _looked_for=tuple(summary["looked_for"]),
         _left_out=tuple(map(tuple, summary["left_out"])),
-        _not_looked_for=tuple(summary.get("not_looked_for", ())),
-        _notes=tuple(summary.get("notes", ())),
+        _impact=_restored_impact(**summary["impact"]),
+        **texts,
         **restored(summary, groups),
     )

@@ -15,7 +15,7 @@ from pymc_acss._compat import arviz_groups
 from pymc_acss._report import old_formats
 from pymc_acss._report.labels import Groups, for_file, from_file
 
-FORMAT_VERSION = 2  # the newest. A file has the oldest that can hold it.
+FORMAT_VERSION = 3  # the newest. A file has the oldest that can hold it.
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # h5py and xarray raise any of these, by where a file is damaged.

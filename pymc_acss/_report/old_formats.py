@@ -10,6 +10,7 @@ from typing import Any
 
 from pymc_acss._anchors.estimate import NO_REGULAR_ESTIMATE, Estimate, Failure
 from pymc_acss._base import Array
+from pymc_acss._impact.impact import NO_IMPACT
 from pymc_acss._panels.view import qq_view
 from pymc_acss._report.labels import Groups
 
@@ -37,6 +38,9 @@ def upgraded(summary: dict[str, Any], groups: Groups) -> dict[str, Any]:
         "note": None,
         "conflict": None,
         "adjusted_statistic": None,
+        "not_looked_for": (),
+        "notes": (),
+        "impact": asdict(NO_IMPACT),
     }
     if "group_names" not in summary:
         variables = summary["variables"] or groups["posterior_predictive"]

@@ -1,9 +1,11 @@
 """Plots of tests and checks. Importing this module imports matplotlib."""
 
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib import dates
 
 from pymc_acss._base import Array
@@ -49,6 +51,18 @@ _SMALL_PANEL = (3.1, 2.4)
 _TITLE_HEIGHT = 0.4
 _COLUMNS = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3}  # for up to six large panels
 _SMALL_COLUMNS = 4
+
+# The plot of the impact.
+_NORMAL_95 = 1.96
+_MOST_INTERVALS = 12
+_FIGURE_WIDTH = 7.0  # in inches
+_ROW_HEIGHT = 0.72
+_LINE_HEIGHT = 0.19
+_SENTENCE_WIDTH = 88  # in characters
+_LABEL_WIDTH = 24
+_INTERVAL = {"linewidth": 3, "marker": "o", "markersize": 6, "markevery": [1]}
+_REMARK = {"color": DATA, "fontsize": "small", "style": "italic"}
+_FIGURES = {"width": "robust_sd", "centre": "shift"}
 
 
 def _bins(values: Array) -> Any:
@@ -167,3 +181,56 @@ def panels(count: int) -> tuple[Any, list[Any]]:
     size = (max(width * columns, _NULL_FIGURE[0]), height * rows + _TITLE_HEIGHT)
     figure = plt.figure(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def _most_changed(impact: pd.DataFrame) -> pd.DataFrame:
+    """The rows that fit in one figure, in their own order."""
+    change = (impact["robust_sd"] / impact["sd"]).map(np.log).abs().fillna(0)
+    change += (impact["shift"] / impact["sd"]).abs().fillna(0)
+    return impact.iloc[np.sort(np.argsort(-change.to_numpy(), kind="stable")[:_MOST_INTERVALS])]
+
+
+def _plot_intervals(label: str, row: Any, ax: Any) -> None:
+    ends = _NORMAL_95 * np.array([-1, 0, 1])
+    centre = row["mean"] + row["shift"]
+    ax.plot(row["mean"] + ends * row["sd"], [1] * 3, color="0.45", label="as it is", **_INTERVAL)
+    after = "allowing for the findings"
+    if np.isnan(row["shift"]):  # its width may still be known
+        centre = row["mean"]
+    ax.plot(centre + ends * row["robust_sd"], [0] * 3, color=DATA, label=after, **_INTERVAL)
+    if np.isnan(row["robust_sd"]) and row["shift"]:
+        ax.plot(row["mean"] + row["shift"], 0, "o", color=DATA)
+    missing = [word for word, name in _FIGURES.items() if np.isnan(row[name])]
+    if missing:
+        text = f"{' and '.join(missing)} not known"
+        ax.text(1, 0, text, transform=ax.transAxes, ha="right", va="bottom", **_REMARK)
+    low, high = ax.get_xlim()
+    if low < 0 < high:
+        ax.axvline(0, color="0.8", linewidth=1, zorder=0)
+    label = textwrap.fill(label, _LABEL_WIDTH)
+    ax.set_ylabel(label, rotation=0, ha="right", va="center", parse_math=False)
+    ax.set_ylim(-1.1 if missing else -0.7, 1.7)
+    ax.set_yticks([])
+    ax.tick_params("x", labelsize="small")
+    ax.spines[["top", "right", "left"]].set_visible(False)
+
+
+def plot_impact(impact: pd.DataFrame, sentence: str) -> Any:
+    """Each estimate has an axis of its own, since their units differ."""
+    shown = _most_changed(impact)
+    title = textwrap.wrap(sentence, _SENTENCE_WIDTH)
+    height = _ROW_HEIGHT * len(shown) + _LINE_HEIGHT * len(title) + 2 * _TITLE_HEIGHT
+    figure = plt.figure(figsize=(_FIGURE_WIDTH, height), layout="constrained")
+    axes = figure.subplots(len(shown), squeeze=False)[:, 0]
+    for ax, (label, row) in zip(axes, shown.iterrows(), strict=True):
+        _plot_intervals(str(label), row, ax)
+    which = f", for the {len(shown)} of {len(impact)} that change most" * (len(shown) < len(impact))
+    figure.legend(
+        *axes[0].get_legend_handles_labels(),
+        title=f"mean ± {_NORMAL_95} sd{which}",
+        loc="outside lower center",
+        ncols=2,
+        frameon=False,
+    )
+    figure.suptitle("\n".join(title), parse_math=False, fontsize="medium")
+    return figure

@@ -37,12 +37,17 @@ class Tabled:
         """Points between the headline and the table."""
         return []
 
+    def _conclusion(self) -> str:
+        """A sentence after those points."""
+        return ""
+
     def __repr__(self) -> str:
         headline, table, notes = self._parts()
         points = self._opening()
         lines = [headline]
         for point in points:
             lines.append(textwrap.fill(point, _WIDTH, initial_indent="- ", subsequent_indent="  "))
+        lines += textwrap.wrap(self._conclusion(), _WIDTH, break_on_hyphens=False)
         if points:
             lines.append("")
         lines.append(table.to_string(float_format=_brief, na_rep="-"))
@@ -54,6 +59,8 @@ class Tabled:
         points = "".join(f"<li>{escape(point)}</li>" for point in self._opening())
         if points:
             parts.append(f"<ul>{points}</ul>")
+        if self._conclusion():
+            parts.append(f"<p>{escape(self._conclusion())}</p>")
         body = table.to_html(float_format=_brief, na_rep="-", escape=True, border=0)
         parts.append(body.replace("<table", '<table style="color: inherit"', 1))
         parts += [f"<p>{escape(note)}</p>" for note in notes]

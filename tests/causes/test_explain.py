@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy import signal, special
 
 import pymc_acss as pm_acss
-from tests.helpers import checked, normal_model, poisson_model, regression
+from tests.helpers import checked, normal_model, regression
 
 N = 300
 _fixed = np.random.default_rng(5)
@@ -110,12 +110,6 @@ def test_the_sorted_rows_of_quine_are_no_autocorrelation():
     causes = checked(regression("poisson", design.to_numpy(float), quine["Days"])).findings["cause"]
     assert causes[0] == "overdispersion"
     assert "autocorrelation" not in set(causes)
-
-
-def test_a_slight_fault_in_many_rows_is_called_slight():
-    y = np.random.default_rng(0).negative_binomial(60, 60 / 64, 30_000)
-    advice = checked(poisson_model(y), idata={"rate": [y.mean()]}).findings["advice"]
-    assert "This is slight" in advice[0]
 
 
 def test_correlated_columns_are_named_by_their_labels():

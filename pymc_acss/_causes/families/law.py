@@ -9,6 +9,7 @@ from pytensor.tensor.random import basic as laws
 
 from pymc_acss._adapters.remedies import Change, Remedy
 from pymc_acss._base import Array
+from pymc_acss._causes.bearing import Bearing
 from pymc_acss._causes.cause import Cause, Description, Extension, Found
 from pymc_acss._causes.evidence import Tested
 from pymc_acss._causes.finding import number, this_model
@@ -82,7 +83,7 @@ class _Dispersion(OfTheLaw):
         if size < 1:
             how = f"only {shown} times as much as {model} expects"
         text = f"The {_noun(rows.variable)} vary {how}."
-        return Description(size, text, self.remedy(rows.variable))
+        return Description(size, text, self.remedy(rows.variable), bearing=Bearing(is_even=True))
 
 
 class Overdispersion(_Dispersion):
