@@ -56,8 +56,6 @@ def planted(law, cause, folder):
     rng = np.random.default_rng(2)
     frame = faults.frame_of("tuned", rng)
     y = faults.response(law, "tuned", frame, [cause], rng, 2)
-    if cause == "row order":
-        frame, y = frame.iloc[np.argsort(y, kind="stable")], np.sort(y)
     model = faults.model_of(law, "tuned", frame, [cause])
     return of_check(pm_acss.check(model, y, covariates=frame, **OPTIONS))
 

@@ -185,10 +185,13 @@ class ModelColumns:
         distinct: dict[float, Term] = {}
         for term in terms:
             if np.isfinite(term.values).all() and np.ptp(term.values):
-                distinct.setdefault(
-                    round(abs(standardised(term.values) @ direction), _DIGITS), term
-                )
+                key = round(abs(standardised(term.values) @ direction), _DIGITS)
+                # A column's own coefficient names it better than a scale that all of them share.
+                distinct[key] = max(distinct.get(key, term), term, key=self._latent_size)
         return list(distinct.values())
+
+    def _latent_size(self, term: Term) -> int:
+        return self._latents[term.latent].initial.size if term.latent else 0
 
     @cached_property
     def matrix(self) -> Array:
@@ -196,7 +199,7 @@ class ModelColumns:
         return np.array([term.values for term in self._terms]).reshape(-1, self._size).T
 
     def _is_group_indicator(self, term: Term) -> bool:
-        is_of_many = term.latent and self._latents[term.latent].initial.size >= _MANY_EFFECTS
+        is_of_many = self._latent_size(term) >= _MANY_EFFECTS
         return bool(is_of_many and (term.values != 0).mean() < _RARELY_SET)
 
     @cached_property

@@ -324,7 +324,8 @@ class _Walk:
         sides = [(left, rows * inner, 1), (right, columns, width)]
         fixed = [side for side in sides if not self._tape.needs[side[0]]]
         if not fixed:
-            for k in range(inner if inner <= _MOST_APART else 0):
+            is_basis = inner > _MOST_APART or any(map(self._arguments.is_redrawn, call.inputs))
+            for k in range(0 if is_basis else inner):
                 pair = [(slot, first + k * step) for slot, first, step in sides]
                 self._through_product(trail, pair, is_quotient=False)
             return
@@ -348,13 +349,8 @@ class _Walk:
                 branch = branch.times(factor)
             self._go(branch, slot, branch.entries)
             return
-        is_basis = self._arguments.is_redrawn(slot)
-        if is_basis and matrix.shape[1] > _MOST_APART:
-            return
-        for k in range(matrix.shape[1]):
-            if is_basis:
-                self._at_fixed(trail._replace(is_scaled=False), matrix[:, k].astype(float))
-            else:
+        if not self._arguments.is_redrawn(slot):  # or else it is a basis, as of a spline
+            for k in range(matrix.shape[1]):
                 self._go(trail.times(matrix[:, k].astype(float)), slot, first + k * step)
 
     def _through_sum(self, trail: _Trail, call: Call) -> None:
