@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_acss._adapters.dims import lowered
 from pymc_acss._adapters.remedies import Advice, LatentName, Remedy
-from pymc_acss._base import Array
+from pymc_acss._base import Array, Concern
 from pymc_acss._compat import arviz_groups, is_arviz_container, is_model
 
 Draws = dict[str, Array]  # by variable name, with one leading axis of draws
@@ -58,6 +58,7 @@ class Adapter:
 
     def __init__(self, given: Any) -> None:
         self.given = given
+        self.concerns: tuple[Concern, ...] = ()  # about how its model was had, for the result
 
     @classmethod
     def accepts(cls, given: Any) -> bool:

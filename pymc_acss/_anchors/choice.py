@@ -36,7 +36,7 @@ def read_with_draw(
     posterior = read_posterior(idata)
     adapter = adapt(model)
     model = adapter.model
-    model_data = read_for_draw(model, data, redraw=redraw)
+    model_data = read_for_draw(adapter, data, redraw=redraw)
     null_model = model_data.null_model
     with np.errstate(all="ignore"):
         observed = checks.observed_values(model, read_sources(model, data, needed=False))

@@ -8,6 +8,7 @@ from pymc_acss._arguments import stream
 from pymc_acss._base import SURVIVAL_RECIPE, Array, Concern, Rng, UnsupportedModelError
 from pymc_acss._graph.draws import between
 from pymc_acss._guards import leaks
+from pymc_acss._guards.set_data import refuse_constant
 from pymc_acss._guards.support import check_support
 from pymc_acss._likelihood.bounds import onto_bounds
 from pymc_acss._likelihood.pilot import Pilot
@@ -28,6 +29,7 @@ def admitted(
     leaks.refuse_outcome_bounds(null_model.variables, null_model.bounds, x, remedy)
     if pilot.likelihood.has_logp:
         check_support(pilot, x, [])
+    refuse_constant(pilot, null_model.bounds, x)
     concerns = leaks.bound_concerns(null_model.variables, null_model.bounds, x)
     return x, words, [*data.concerns, *null_model.notes, *concerns]
 

@@ -8,12 +8,12 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
-from pymc_acss._adapters import adapt
 from pymc_acss._anchors.estimate import Estimate
 from pymc_acss._anchors.potential import conditioning_potential
 from pymc_acss._anchors.target import Target
 from pymc_acss._base import Array, Tensor, UnsupportedModelError
 from pymc_acss._graph.rewrite import substitute
+from pymc_acss._model.as_fitted import as_fitted
 from pymc_acss._model.with_data import ModelWithData
 from pymc_acss._variables.observed import Observed
 from pymc_acss._variables.parameters import Parameters
@@ -59,7 +59,7 @@ def conditional_model(model: Any, estimate: Estimate) -> pm.Model:
     >>> [potential.name for potential in conditional.potentials]
     ['acss']
     """
-    model = adapt(model).model
+    model = as_fitted(model, None).model
     target, model_data = _law_behind(estimate)
     if not {latent.rv for latent in target.likelihood.parameters.latents} <= set(model.free_RVs):
         raise ValueError("estimate comes from another model. Call perturbed_mle on this one.")

@@ -30,6 +30,7 @@ from pymc_acss._anchors.ridge import weakly_penalised
 from pymc_acss._arguments import check_estimator, entropy, stream
 from pymc_acss._base import Array, Concern, Seed, warn, without_a_posterior
 from pymc_acss._guards import limits
+from pymc_acss._guards.set_data import refuse_constant
 from pymc_acss._linalg import unit_diagonal
 from pymc_acss._model.reading import read_for_estimate
 from pymc_acss._model.with_data import ModelWithData
@@ -140,6 +141,7 @@ def anchor_at_estimate(
     seed: int,
 ) -> Anchor:
     """If the estimate failed, the anchor has no target, and its first concern says why."""
+    refuse_constant(objective.pilot, model_data.bounds, model_data.x)
     target = estimate._target
     concerns = [*model_data.concerns, *size_concerns(objective)]
     anchor = partial(

@@ -6,7 +6,6 @@ The two routes part here and meet again in an `Anchor`.
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from pymc_acss._adapters import adapt
 from pymc_acss._anchors.anchor import Anchor
 from pymc_acss._anchors.choice import AllDraws, Point, read_with_draw
 from pymc_acss._anchors.draw import Pinning, anchor_at_draw
@@ -17,6 +16,7 @@ from pymc_acss._anchors.redraw import anchor_with_redraws
 from pymc_acss._copies.copies import Copies, copies_of
 from pymc_acss._copies.options import Options
 from pymc_acss._copies.samplers import numerics
+from pymc_acss._model.as_fitted import as_fitted
 from pymc_acss._model.for_draw import ModelWithIncompleteData, Redraw
 from pymc_acss._model.reading import read_for_estimate
 from pymc_acss._model.with_data import ModelWithData
@@ -38,9 +38,9 @@ def read_model(
 
     `by_default` is what a posterior's copies redraw where `redraw` is None.
     """
-    adapter = adapt(model)
+    adapter = as_fitted(model, data, idata)
     asks_for_estimate = options.sigma is not None or options.penalty != "auto"
-    if idata is None and not asks_for_estimate:
+    if idata is not None or not asks_for_estimate:
         adapter.require_fit()
         idata = adapter.posterior
     if idata is None:

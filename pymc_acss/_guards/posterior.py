@@ -10,6 +10,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc_acss._adapters.adapter import Draws
 from pymc_acss._base import Array, Concern, Tensor, not_checked, quoted
 from pymc_acss._guards.ranges import out_of_range
+from pymc_acss._guards.set_data import restoring_advice
 from pymc_acss._likelihood.joint import UNREADABLE, JointDensity
 from pymc_acss._variables.data import NUMERIC_KINDS
 from pymc_acss._variables.imputed import imputed_part
@@ -74,14 +75,14 @@ def _refuse_other_values(
 ) -> None:
     stored = posterior.groups.get(group, xr.Dataset()).data_vars
     for name, values in ours.items():
-        if name in stored and _differ(np.asarray(values, dtype=float), stored[name].values):
+        if name in stored and differ(np.asarray(values, dtype=float), stored[name].values):
             raise ValueError(
                 f"idata is a posterior for other {what}: its {group} has other values of "
                 f"{name!r}. {_REMEDY}"
             )
 
 
-def _differ(ours: Array, theirs: Array) -> bool:
+def differ(ours: Array, theirs: Array) -> bool:
     if theirs.dtype.kind not in NUMERIC_KINDS:
         return False
     if ours.size != theirs.size:
@@ -135,11 +136,19 @@ def density_concerns(
     except UNREADABLE as error:
         return [unchecked(f"the model's log density cannot be evaluated ({error})")]
     if not (logp > -np.inf).all():  # NaN is a rejection too
-        raise ValueError(f"idata holds draws that this model and these data rule out. {_REMEDY}")
+        raise ValueError(
+            f"idata holds draws that this model and these data rule out.{_remedy(model)}"
+        )
     if recorded is None:
-        return _shape_concerns(density, points, logp)
+        return _shape_concerns(model, density, points, logp)
     _refuse_other_logp(model, posterior, logp, recorded, which[interior])
     return []
+
+
+def _remedy(model: pm.Model) -> str:
+    """Restoring comes first: after predictions, sampling again would fit their dummy values."""
+    restoring = restoring_advice(model)
+    return f"{restoring} Otherwise, {_REMEDY.lower()}" if restoring else f" {_REMEDY}"
 
 
 def unchecked(why: str) -> Concern:
@@ -178,7 +187,7 @@ def _refuse_other_logp(
             return
     message = (
         "idata is not this model's posterior: the log density that it recorded is not this "
-        f"model's. Its likelihood, priors, covariates or data differ. {_REMEDY}"
+        f"model's. Its likelihood, priors, covariates or data differ.{_remedy(model)}"
     )
     if posterior.attrs.get("modeling_interface") == "bambi":
         message += " A posterior from Bambi goes with the Bambi model itself."
@@ -193,12 +202,14 @@ def _match_in_step(ours: Array, theirs: Array, tolerance: Array) -> bool:
     return bool(is_constant or (np.abs(gaps) < tolerance).all())
 
 
-def _shape_concerns(density: JointDensity, points: Array, logp: Array) -> list[Concern]:
+def _shape_concerns(
+    model: pm.Model, density: JointDensity, points: Array, logp: Array
+) -> list[Concern]:
     """`points`, (draws, d), are on the unconstrained scale, and `logp` is the density's there."""
     allowed = _SPREAD_ALLOWED + _SPREAD_ALLOWED_A_PARAMETER * points.shape[1]
     if not logp.std() <= allowed:
         cause = "the log density varies far too much among its draws, as among draws from the prior"
-        return [_doubt(cause)]
+        return [_doubt(model, cause)]
     if len(points) < _FEWEST_DRAWS_FOR_GRADIENT:
         return [_roughly_checked("it has too few draws, for data of this size")]
     try:
@@ -211,17 +222,16 @@ def _shape_concerns(density: JointDensity, points: Array, logp: Array) -> list[C
     names = density.names[density.continuous]
     unbalanced = _distinct(names[_unbalanced(points[:, density.continuous], slopes)])
     if unbalanced:
-        return [
-            _doubt(f"the log density's gradient does not balance over its draws of {unbalanced}")
-        ]
+        cause = f"the log density's gradient does not balance over its draws of {unbalanced}"
+        return [_doubt(model, cause)]
     if not has_slope.all():
         return [_roughly_checked(f"the density has no gradient in {_distinct(names[~has_slope])}")]
     return []
 
 
-def _doubt(cause: str) -> Concern:
+def _doubt(model: pm.Model, cause: str) -> Concern:
     text = f"idata may not be this model's posterior on these data, which makes p wrong: {cause}."
-    return Concern("another posterior", text)
+    return Concern("another posterior", text + restoring_advice(model))
 
 
 def _roughly_checked(why: str) -> Concern:

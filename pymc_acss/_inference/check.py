@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_acss._adapters import adapt
 from pymc_acss._adapters.adapter import Adapter
 from pymc_acss._anchors.choice import AllDraws
 from pymc_acss._anchors.fitted import fit_of
@@ -21,6 +20,7 @@ from pymc_acss._copies.samplers import numerics
 from pymc_acss._impact.assess import assess
 from pymc_acss._impact.quantities import read_names
 from pymc_acss._inference.ranking import Ranking, rank
+from pymc_acss._model.as_fitted import as_fitted
 from pymc_acss._report.assemble import chains_of
 from pymc_acss._report.check import CheckResult
 from pymc_acss._variables.context import read_context
@@ -124,7 +124,7 @@ def check(
     options = options_in(locals()).falling_back()
     choice = Choice.read(statistics, exclude, vectorized)
 
-    adapter = adapt(model)
+    adapter = as_fitted(model, data, idata)
     context = read_context(adapter, covariates, time, space)
     names = read_names(adapter.model, var_names)
     read = read_model(adapter, data, idata, redraw, options, by_default="default")

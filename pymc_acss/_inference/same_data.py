@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_acss._adapters import adapt
 from pymc_acss._base import Array, warn
+from pymc_acss._model.as_fitted import as_fitted
 from pymc_acss._model.reading import read_for_estimate
 from pymc_acss._model.with_data import ModelWithData
 from pymc_acss._variables.observed import Observed, read_data
@@ -19,13 +19,13 @@ _SAME_VALUE = 1e-6
 
 def read_on_same_data(models: Iterable[Any], data: Any) -> list[ModelWithData]:
     """Each model with its data, which must be the same for all."""
-    plain_models = [adapt(model).model for model in models]
-    first, *others = [read_for_estimate(model, data) for model in plain_models]
+    adapters = [as_fitted(model, data) for model in models]
+    first, *others = [read_for_estimate(adapter, data) for adapter in adapters]
     for other in others:
         entries = entries_in(first.null_model.variables, other.null_model.variables)
         _require_equal(first.x[entries], other.x)
     if data is not None:
-        _warn_of_disguises(plain_models)
+        _warn_of_disguises([adapter.model for adapter in adapters])
     return [first, *others]
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_acss._adapters import adapt
 from pymc_acss._anchors.fitted import fit_of
 from pymc_acss._anchors.penalties import PenaltyOption
 from pymc_acss._arguments import check_between
@@ -19,6 +18,7 @@ from pymc_acss._copies.samplers import numerics
 from pymc_acss._inference.check import explained
 from pymc_acss._inference.ranking import rank
 from pymc_acss._inference.same_data import read_on_same_data
+from pymc_acss._model.as_fitted import as_fitted
 from pymc_acss._report.check import CheckResult
 from pymc_acss._report.tabled import Tabled
 from pymc_acss._variables.context import read_context
@@ -140,7 +140,7 @@ def select(
     named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
     choice = Choice.read(statistics, exclude, vectorized)
 
-    adapters = [adapt(model) for model in named.values()]
+    adapters = [as_fitted(model, data) for model in named.values()]
     each_read = read_on_same_data(adapters, data)
     anchors = [estimate_anchor(read, options.falling_back()) for read in each_read]
     pairs = zip(anchors, adapters, strict=True)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from pymc_acss._adapters import adapt
 from pymc_acss._anchors.penalties import PenaltyOption
 from pymc_acss._base import Seed
 from pymc_acss._copies.copies import copies_of
@@ -121,8 +120,7 @@ def test(
     options = options_in(locals())
     statistic = as_statistic(T, vectorized)
 
-    adapter = adapt(model)
-    read = read_model(adapter, data, idata, redraw, options)
+    read = read_model(model, data, idata, redraw, options)
     anchor = condition(read, options)
     drawn = copies_of(anchor, options, [statistic])
     ranked = drawn.ranked([statistic])

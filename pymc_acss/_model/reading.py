@@ -8,7 +8,9 @@ import numpy as np
 from pymc_acss._adapters import adapt
 from pymc_acss._base import without_a_posterior
 from pymc_acss._guards import leaks, limits, refusals
+from pymc_acss._guards.set_data import naming_set_data
 from pymc_acss._guards.wrapping import wrapping_concerns
+from pymc_acss._model.as_fitted import as_fitted
 from pymc_acss._model.cache import Cache, cached
 from pymc_acss._model.for_draw import ModelForDraw, ModelWithIncompleteData
 from pymc_acss._model.for_estimate import ModelForEstimate
@@ -26,14 +28,16 @@ def read_for_estimate(
 
     `cache` is for a caller that reads one model many times within one call of the user's.
     """
-    model = adapt(model).model
+    adapter = as_fitted(model, data)
+    model = adapter.model
     refusals.refuse_foreign_variables(model, with_posterior=False)
-    variables, x = read_data(model, data)
-    limits.check_data_size(len(x))
-    with np.errstate(all="ignore"), limits.within_memory(v.name for v in variables):
-        null_model = cached(ModelForEstimate, model, variables, cache)
-        x, concerns = null_model.admit(x)
-    concerns = wrapping_concerns(model, data) + concerns
+    with np.errstate(all="ignore"), naming_set_data(model, data):
+        variables, x = read_data(model, data)
+        limits.check_data_size(len(x))
+        with limits.within_memory(v.name for v in variables):
+            null_model = cached(ModelForEstimate, model, variables, cache)
+            x, concerns = null_model.admit(x)
+    concerns = [*adapter.concerns, *wrapping_concerns(model, data), *concerns]
     return ModelWithData(null_model, x, _is_named(data, variables), tuple(concerns))
 
 
@@ -41,16 +45,17 @@ def read_for_draw(
     model: Any, data: Any, cache: Cache | None = None, redraw: Redraw = ()
 ) -> ModelWithIncompleteData:
     """The same for a test from a posterior draw. The guards that need the draw come later."""
-    model = adapt(model).model
+    adapter = adapt(model)
+    model = adapter.model
     refusals.refuse_foreign_variables(model, with_posterior=True)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), naming_set_data(model, data):
         variables, x, gaps = read_completed(model, data)
         limits.check_data_size(len(x))
         with limits.within_memory(v.name for v in variables):
             null_model = cached(ModelForDraw, model, variables, cache)
         leaks.refuse_lags(variables, null_model.covariates, x)
         hierarchy = null_model.hierarchy(model, redraw)
-    concerns = wrapping_concerns(model, data)
+    concerns = [*adapter.concerns, *wrapping_concerns(model, data)]
     return ModelWithIncompleteData(
         null_model, x, _is_named(data, variables), tuple(concerns), gaps=gaps, hierarchy=hierarchy
     )

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_acss._adapters import adapt
 from pymc_acss._anchors.penalties import PenaltyOption
 from pymc_acss._arguments import check_choice, check_count
 from pymc_acss._base import Rng, Seed
 from pymc_acss._copies.options import OPTION_NAMES, explains_unknown_options, read_options
 from pymc_acss._copies.samplers import progress
+from pymc_acss._model.as_fitted import as_fitted
 from pymc_acss._study import old_folders
 from pymc_acss._study.identity import has_changed_method, identity
 from pymc_acss._study.result import Calibration
@@ -134,7 +134,7 @@ def calibrate(
     folder = None if store is None else Store(store)
     if random_seed is None and folder is not None and folder.seed is not None:
         options = replace(options, seed=folder.seed)
-    adapter = adapt(model)
+    adapter = as_fitted(model, data)
     study = Study(
         adapter.model, data, T, truth, generate, named, options, posterior, adapter.draw_format
     )

@@ -44,7 +44,7 @@ def test_nutpie_and_smc():
     [
         (lambda: trial(y=Y[::-1]), None, "other data.*'y'"),
         (trial, Y + 0.01, "other data.*'y'"),
-        (lambda: trial(dose=DOSE[::-1]), None, "other covariates.*'dose'"),
+        (lambda: trial(y=Y + 1, dose=DOSE[::-1]), None, "other values of 'dose'"),
         (lambda: trial(dose=DOSE * 1.01, container=False), None, "log density that it recorded"),
         (lambda: trial(law=pm.Logistic), None, "log density that it recorded"),
     ],
