@@ -15,7 +15,7 @@ from pymc_acss._adapters.adapter import (
     attribute,
     posterior_in,
 )
-from pymc_acss._adapters.remedies import Remedy
+from pymc_acss._adapters.remedies import Advice, LatentName, Remedy
 
 # `model` is first: where it is a Bambi model, only that can read the posterior's intercepts.
 _MODEL_NAMES = ("model", "pymc_model")
@@ -76,8 +76,11 @@ class HolderAdapter(Adapter):
     def draw_format(self) -> DrawFormat:
         return self.held.draw_format
 
-    def advise(self, remedy: Remedy) -> str:
+    def advise(self, remedy: Remedy) -> Advice | None:
         return self.held.advise(remedy)
+
+    def latent_name(self, name: str) -> LatentName:
+        return self.held.latent_name(name)
 
     def _without_model(self) -> Exception:
         kind = type(self.given).__name__
