@@ -44,6 +44,8 @@ class Design(Remembers):
     own
         The same by the user's names, without the indicators of groups. Several may stem from one
         of the user's columns, as dummies do.
+    of_spread
+        Covariates that the model has, and not for the mean. They are in neither of those.
     parents
         Covariates that are observed variables too. Each data set has its own values of them.
     groups
@@ -70,6 +72,7 @@ class Design(Remembers):
     variables: list[Observed]
     matrix: Array
     own: list[Column] = field(default_factory=list)
+    of_spread: list[Column] = field(default_factory=list)
     parents: list[Parent] = field(default_factory=list)
     groups: list[Column] = field(default_factory=list)
     absorbed: list[Column] = field(default_factory=list)

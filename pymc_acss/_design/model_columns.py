@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_acss._base import Array
 from pymc_acss._design.derived import is_function
+from pymc_acss._design.roles import spread_only
 from pymc_acss._design.tracing import Grouping, Term, Traced
 from pymc_acss._linalg import standardised
 from pymc_acss._residuals.fit import Fit
@@ -119,6 +120,13 @@ class ModelColumns:
         ]
 
     @cached_property
+    def _spread_only(self) -> set[str]:
+        """The free variables whose columns or groups do not bear on the mean."""
+        names = {term.latent for term in self._traced.terms}
+        names |= {grouping.latent for grouping in self._traced.groupings}
+        return spread_only(self._fit, self._variable, names)
+
+    @cached_property
     def _groupings(self) -> list[tuple[Grouping, Column]]:
         """Those in which values share entries, each with its groups as a column of labels."""
         found = []
@@ -150,19 +158,28 @@ class ModelColumns:
         return dims[0] if len(dims) == 1 else None
 
     @cached_property
+    def _intercepts(self) -> list[tuple[Grouping, Column]]:
+        """The groupings that give each group a mean of its own."""
+        return [
+            (grouping, column)
+            for grouping, column in self._groupings
+            if grouping.factor is None and grouping.latent not in self._spread_only
+        ]
+
+    @cached_property
     def absorbed(self) -> list[Column]:
         """The groups of held intercepts that are too many for dummies."""
         return [
             column
-            for grouping, column in self._groupings
+            for grouping, column in self._intercepts
             if not grouping.is_redrawn
-            and grouping.factor is None
             and _MOST_DUMMIES < len(column.levels or ()) < self._size / _VALUES_A_GROUP
         ]
 
     def _terms_of_groups(self) -> list[Term]:
         """What each set of effects multiplies, and the dummies of those that are held and few."""
-        terms = [Term(one.factor) for one in self._traced.groupings if one.factor is not None]
+        slopes = [one for one in self._traced.groupings if one.latent not in self._spread_only]
+        terms = [Term(one.factor) for one in slopes if one.factor is not None]
         for grouping, column in self._groupings:
             entries = column.levels or ()
             if grouping.is_redrawn or len(entries) > min(_MOST_DUMMIES, self._size - 1):
@@ -174,12 +191,31 @@ class ModelColumns:
         return terms
 
     @cached_property
-    def _terms(self) -> list[Term]:
-        """Those that differ. If the walk found none, the fixed arrays stand in."""
+    def _all_terms(self) -> list[Term]:
+        """If the walk found none, the fixed arrays stand in."""
         terms = [*self._traced.terms, *self._terms_of_groups()]
-        if not (terms or self._traced.parents or self.absorbed):
-            floats = [array.values for array in self.arrays if array.values.dtype.kind == "f"]
-            terms = [Term(values.astype(float)) for values in (*self._traced.offsets, *floats)]
+        if terms or self._traced.parents or self.absorbed:
+            return terms
+        floats = [array.values for array in self.arrays if array.values.dtype.kind == "f"]
+        return [Term(values.astype(float)) for values in (*self._traced.offsets, *floats)]
+
+    @cached_property
+    def _terms(self) -> list[Term]:
+        """Those of the mean."""
+        return self._distinct([t for t in self._all_terms if t.latent not in self._spread_only])
+
+    @cached_property
+    def of_spread(self) -> list[Column]:
+        """The covariates that the model has for the spread or the shape alone."""
+        terms = [term for term in self._all_terms if term.latent in self._spread_only]
+        if terms:
+            terms = self._distinct([*self._terms, *terms])[len(self._terms) :]
+        covariates = [term for term in terms if not self._is_group_indicator(term)][:MOST_NAMED]
+        return [
+            Column(self._name(term, place), term.values) for place, term in enumerate(covariates)
+        ]
+
+    def _distinct(self, terms: list[Term]) -> list[Term]:
         # Columns that differ in more than origin and units differ along a random direction.
         direction = np.random.default_rng(0).normal(size=self._size) / np.sqrt(self._size)
         distinct: dict[float, Term] = {}
@@ -214,10 +250,10 @@ class ModelColumns:
     @cached_property
     def own(self) -> list[Column]:
         """The columns of `matrix` by the user's names, without the indicators of groups."""
-        return [Column(self._name(i), self.matrix[:, i]) for i in self._covariates[:MOST_NAMED]]
+        places = self._covariates[:MOST_NAMED]
+        return [Column(self._name(self._terms[i], i), self.matrix[:, i]) for i in places]
 
-    def _name(self, place: int) -> str:
-        term = self._terms[place]
+    def _name(self, term: Term, place: int) -> str:
         sources = [column for column in self._given if _stems_from(term.values, column)]
         # A dummy is a function of its factor, and also of any finer one.
         sources.sort(key=lambda column: len(np.unique(_few(column.values))))
@@ -251,14 +287,20 @@ class ModelColumns:
 
     def has_whole(self, column: Column) -> bool:
         """Whether the model has all of a user's column, in some coding."""
-        if column.is_whole and any(same_groups(column.as_groups(), c) for c in self.groups):
+        groups = [
+            own
+            for _, own in self._intercepts
+            if _VALUES_A_GROUP * len(own.levels or ()) <= self._size
+        ]
+        if column.is_whole and any(same_groups(column.as_groups(), own) for own in groups):
             return True
         is_numeric = column.levels is None
         return is_numeric and any(is_recoding(column.values, own.values) for own in self.own)
 
     def has_part(self, column: Column) -> bool:
-        """Whether a covariate or an offset was made from it."""
+        """Whether a covariate, a grouping or an offset was made from it."""
         is_offset = column.levels is None and any(
             is_recoding(column.values, offset) for offset in self._traced.offsets
         )
-        return is_offset or any(own.name == column.name for own in self.own)
+        made = (*self.own, *self.of_spread, *self.groups)
+        return is_offset or any(own.name == column.name for own in made)

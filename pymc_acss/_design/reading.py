@@ -47,7 +47,10 @@ def _read_designs(fit: Fit) -> Designs:
         design = _of_model(fit, variable, layouts[variable], traces[variable], columns[variable])
         frame = frames.get(variable, Frame(0, []))
         design = _with_users_columns(design, columns[variable], frame, reasons)
-        each[variable.name] = _with_sorting(_with_time_and_place(design, context))
+        is_a_check = fit.context is not None
+        if is_a_check:
+            design = _with_sorting(_with_time_and_place(design, context), context)
+        each[variable.name] = design
     _refuse_unused(context, list(each.values()), reasons)
     whole = _pooled(fit, list(each.values()))
     return Designs(whole, each, _left_out(context.frame, reasons, list(each.values())))
@@ -87,6 +90,7 @@ def _of_model(
         [variable],
         columns.matrix,
         own=columns.own,
+        of_spread=columns.of_spread,
         groups=columns.groups,
         absorbed=columns.absorbed,
         parents=list({parent.entries.tobytes(): parent for parent in traced.parents}.values()),
@@ -100,10 +104,16 @@ def _with_users_columns(
 ) -> Design:
     usable = [column for column in frame.columns if column.name not in reasons]
     whole = [c for c in usable if columns.has_whole(c) or is_fitted(design, c)]
+    others = [column for column in usable if frame.tested and column not in whole]
+    # One that is tested, and that the mean has nothing of, is simply an omitted one.
+    in_the_mean = {column.name for column in design.own}
+    parts = [
+        c for c in usable if c.name in in_the_mean or (c not in others and columns.has_part(c))
+    ]
     return replace(
         design,
-        used=[column for column in usable if column in whole or columns.has_part(column)],
-        others=[column for column in usable if frame.tested and column not in whole],
+        used=[column for column in usable if column in whole or column in parts],
+        others=others,
         placing=[column for column in (*frame.placing, *usable) if column.name not in reasons],
         row_labels=frame.labels,
     )
@@ -127,25 +137,23 @@ def _with_time_and_place(design: Design, context: Context) -> Design:
     return replace(design, dates=dates)
 
 
-def _with_sorting(design: Design) -> Design:
-    """Only a check sets statistics aside, and only the data as they were given can be sorted."""
+def _with_sorting(design: Design, context: Context) -> Design:
+    """It is the data as they were given that may be sorted, and not those that a draw completed."""
     fit = design.fit
-    if fit.context is None:
-        return design
     assert design.layout is not None
     axes = map(design.layout.across, range(len(design.layout.shape)))
     factors = [*design.groups, *(groups for groups in axes if groups is not None)]
     values = fit.model_data.given[design.span]
     for end in fit.model_data.interval_ends:
         values = np.where(np.isfinite(values), values, end[design.span])
-    in_model = [*factors, *design.own]
+    in_model = [*factors, *design.own, *design.of_spread]
     steps = sorting.sorted_steps(values, fit.pool[:, design.span], in_model, design.placing)
     if steps is None:
         return design
     counters = [
         column
         for column in design.others
-        if column.name != fit.context.time and sorting.counts_the_rows(column, steps)
+        if column.name != context.time and sorting.counts_the_rows(column, steps)
     ]
     others = [column for column in design.others if column not in counters]
     return replace(design, is_sorted=True, others=others, counters=counters)

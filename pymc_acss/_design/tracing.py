@@ -368,7 +368,9 @@ class _Walk:
         rows = trail.entries // math.prod(shape[1:])
         for slot in call.inputs:
             own = self._tape.shapes[slot]
-            if own == shape and isinstance(self._tape.values[slot], np.ndarray | None):
+            if not (self._tape.needs[slot] or isinstance(self._tape.values[slot], np.ndarray)):
+                continue
+            if own == shape:
                 self._go(trail, slot, trail.entries)
             elif own and own[:1] == shape[:1] and math.prod(own[1:]) <= _MOST_APART:
                 for column in range(math.prod(own[1:])):

@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ class Column:
             return self.values
         return np.where(known, self.values, np.median(self.values[known]) if known.any() else 0)
 
-    @property
+    @cached_property
     def is_whole(self) -> bool:
         """Whether it holds labels, dates or whole numbers, any of which may stand for groups."""
         return self.is_date or bool((np.nan_to_num(self.values) % 1 == 0).all())
@@ -61,8 +62,10 @@ class Column:
         return self.is_whole and _YEARS[0] <= self.filled.min() and self.filled.max() <= _YEARS[1]
 
     def as_groups(self) -> "Column":
-        if self.levels is not None:
-            return self
+        return self if self.levels is not None else self._groups
+
+    @cached_property
+    def _groups(self) -> "Column":
         values = pd.to_datetime(self.values, unit="D") if self.is_date else self.values
         return _labelled(self.name, pd.Series(values))
 

@@ -13,6 +13,7 @@ from pymc_acss._base import Array
 from pymc_acss._design.bases import (
     FARTHEST,
     curved_columns,
+    mean_terms,
     members_of,
     pairs_of,
     products,
@@ -134,18 +135,20 @@ class Curvature(Kind):
     pools = False
 
     def suits(self, design: Design) -> bool:
-        return bool(design.parents) or curved_columns(design.matrix).size > 0
+        return bool(design.parents or design.of_spread) or curved_columns(design.matrix).size > 0
 
     def along(self, design: Design) -> tuple[str, ...]:
         curved = [c for c in design.own if curved_columns(c.values[:, None]).size]
-        return names_of(curved, design.parents)
+        return names_of([*curved, *design.of_spread], design.parents)
 
     def unseen(self, design: Design) -> Iterator[str]:
         if design.has_unread:
             yield f"faults along some of the many covariates of {design.variable.name}"
 
     def prepare(self, design: Design) -> Measure:
-        squares = design.beyond_the_model(curved_columns(design.matrix) ** 2)
+        # A covariate of the spread may belong in the mean too.
+        lines = [mean_terms(column)[:, :2] for column in design.of_spread]
+        squares = design.beyond_the_model(np.hstack([curved_columns(design.matrix) ** 2, *lines]))
 
         def measure(residuals: Residuals) -> Array:
             scores = residuals.scores

@@ -70,13 +70,15 @@ class ColumnSpread(_OfSpread):
 
     def suits(self, design: Design) -> bool:
         # With one fixed covariate, the fitted values follow it.
-        return (len(design.own) > 1 or bool(design.parents)) and not design.is_binary
+        return (
+            len(design.own) > 1 or bool(design.parents or design.of_spread)
+        ) and not design.is_binary
 
     def along(self, design: Design) -> tuple[str, ...]:
-        return names_of(design.own, design.parents)
+        return names_of(design.own + design.of_spread, design.parents)
 
     def prepare(self, design: Design) -> Measure:
-        return _along_any(design, design.own, has_parents=True)
+        return _along_any(design, design.own + design.of_spread, has_parents=True)
 
 
 class OmittedSpread(_OfSpread):

@@ -53,6 +53,29 @@ def test_a_covariate_of_the_groups_is_found_when_slopes_are_declared_first():
     assert first_finding(result) == ("omitted covariate", "wealth")
 
 
+@pytest.mark.parametrize("law", [pm.Normal, pm.LogNormal, pm.Gamma])
+def test_a_column_of_the_spread_is_tested_for_the_mean(law):
+    y = np.exp(2 + 0.1 * (DOSE + 2 * WEIGHT + NOISE))
+    with pm.Model() as model:
+        mean = pm.Normal("a", 2, 5) + pm.Normal("b") * DOSE
+        sd = pm.math.exp(pm.Normal("c") + pm.Normal("d") * WEIGHT)
+        law("y", mu=pm.math.exp(mean) if law is pm.Gamma else mean, sigma=sd, observed=y)
+    result = checked(model, covariates={"dose": DOSE, "weight": WEIGHT})
+    assert result.left_out == {"dose": "in the model"}
+    assert first_finding(result) == ("omitted covariate", "weight")
+
+
+def test_groups_with_slopes_or_spreads_alone_are_tested_for_their_means():
+    for slopes in (1, 0):
+        with pm.Model() as model:
+            own = pm.Normal("u", shape=20)[SITE]
+            mean = pm.Normal("a") + slopes * own * DOSE
+            sd = pm.math.exp(pm.Normal("c") + (1 - slopes) * 0.1 * own)
+            pm.Normal("y", mean, sd, observed=OF_SITES[SITE] + NOISE)
+        result = checked(model, covariates={"site": [f"s{code}" for code in SITE]})
+        assert result.table.loc["groups(site)", "pvalue"] == 0.01
+
+
 def test_a_measurement_is_no_identifier_whatever_its_name():
     result = checked(regression("normal", Z, Y), covariates={"heat_index": WEIGHT, "dose": DOSE})
     assert first_finding(result) == ("omitted covariate", "heat_index")
