@@ -13,6 +13,7 @@ import xarray as xr
 from pymc.distributions import distribution, mixture, shape_utils, transforms
 from pymc.logprob import abstract
 from pytensor.scalar.basic import ScalarOp
+from pytensor.sparse import math as sparse_math
 from pytensor.tensor import special, subtensor, type_other
 
 from pymc_acss._base import Array, Rng, Tensor
@@ -35,8 +36,11 @@ class _Absent:
 Cholesky = _moved("Cholesky", "tensor.linalg.decomposition.cholesky", "tensor.slinalg")
 CholeskySolve = _moved("CholeskySolve", "tensor.linalg.solvers.psd", "tensor.slinalg")
 SolveTriangular = _moved("SolveTriangular", "tensor.linalg.solvers.triangular", "tensor.slinalg")
+Solve = _moved("Solve", "tensor.linalg.solvers.general", "tensor.slinalg")
 MatrixInverse = _moved("MatrixInverse", "tensor.linalg.inverse", "tensor.nlinalg")
 IfElse = _moved("IfElse", "conditional.op", "ifelse")
+SparseDot = sparse_math.Dot
+SPARSE_PRODUCTS = (SparseDot, sparse_math.StructuredDot)
 MakeSlice = getattr(type_other, "MakeSlice", _Absent)
 SoftmaxGrad = _Absent if PYMC_6 else special.SoftmaxGrad
 AdvancedSubtensor1 = _Absent if PYMC_6 else subtensor.AdvancedSubtensor1

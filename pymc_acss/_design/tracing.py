@@ -18,7 +18,8 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot, Sum
 
-from pymc_acss._base import Array
+from pymc_acss._base import Array, Sparse
+from pymc_acss._compat import SPARSE_PRODUCTS
 from pymc_acss._design.arguments import Arguments, Input
 from pymc_acss._graph.analysis import (
     INEQUALITIES,
@@ -28,6 +29,7 @@ from pymc_acss._graph.analysis import (
 )
 from pymc_acss._graph.indexing import WRITING, numbered
 from pymc_acss._graph.kinds import is_a
+from pymc_acss._graph.sparse import disjoint_blocks
 from pymc_acss._graph.tape import Call
 from pymc_acss._variables.observed import Observed
 
@@ -221,7 +223,9 @@ class _Walk:
         return self._maps[shape, to][entries]
 
     def _through(self, trail: _Trail, call: Call) -> None:
-        is_dot = call.is_a(Dot) or (call.is_a(Blockwise) and is_a(call.op.core_op, Dot))
+        is_dot = call.is_a(Dot, *SPARSE_PRODUCTS) or (
+            call.is_a(Blockwise) and is_a(call.op.core_op, Dot)
+        )
         if self._only_moves(call):
             self._through_move(trail, call)
         elif call.is_a(Elemwise):
@@ -330,11 +334,16 @@ class _Walk:
                 self._through_product(trail, pair, is_quotient=False)
             return
         stored = self._tape.values[fixed[0][0]]
-        stored = stored if scipy.sparse.issparse(stored) else stored.reshape(stored.shape[-2:])
-        if fixed[0] is sides[0]:
-            self._through_matrix(trail, stored[rows], *sides[1])
+        if scipy.sparse.issparse(stored):
+            stored = scipy.sparse.csr_array(stored)
+            through = self._through_sparse
         else:
-            self._through_matrix(trail, stored.T[columns], *sides[0])
+            stored = stored.reshape(stored.shape[-2:])
+            through = self._through_matrix
+        if fixed[0] is sides[0]:
+            through(trail, stored[rows], *sides[1])
+        else:
+            through(trail, stored.T[columns], *sides[0])
 
     def _through_matrix(
         self, trail: _Trail, matrix: Array, slot: int, first: Array, step: int
@@ -344,14 +353,35 @@ class _Walk:
         if is_indicators:
             which = abs(matrix).argmax(axis=1)
             factor = matrix.sum(axis=1).astype(float)
-            branch = trail._replace(entries=first + which * step).only(factor != 0)
-            if len(np.unique(factor[factor != 0])) > 1:
-                branch = branch.times(factor)
-            self._go(branch, slot, branch.entries)
+            self._through_indicators(trail, slot, first + which * step, factor)
             return
         if not self._arguments.is_redrawn(slot):  # or else it is a basis, as of a spline
             for k in range(matrix.shape[1]):
                 self._go(trail.times(matrix[:, k].astype(float)), slot, first + k * step)
+
+    def _through_indicators(self, trail: _Trail, slot: int, entries: Array, factor: Array) -> None:
+        """Each value takes one entry of the slot, times its factor."""
+        branch = trail._replace(entries=entries).only(factor != 0)
+        if len(np.unique(factor[factor != 0])) > 1:
+            branch = branch.times(factor)
+        self._go(branch, slot, branch.entries)
+
+    def _through_sparse(
+        self, trail: _Trail, matrix: Sparse, slot: int, first: Array, step: int
+    ) -> None:
+        """As for a dense matrix. The indicators of several factors may lie side by side."""
+        blocks = disjoint_blocks(matrix)
+        self._found.is_whole &= len(blocks) <= _MOST_APART
+        for block in blocks[:_MOST_APART]:
+            part = matrix[:, block]
+            width = part.shape[1]
+            is_a_factor = width > _MOST_APART or (width > 1 and 2 * part.nnz >= part.shape[0])
+            if is_a_factor:
+                which = block.start + (part != 0) @ np.arange(width)
+                self._through_indicators(trail, slot, first + which * step, part.sum(axis=1) * 1.0)
+                continue
+            for k, column in enumerate(part.toarray().T, start=block.start):
+                self._through_matrix(trail, column[:, None], slot, first + k * step, step)
 
     def _through_sum(self, trail: _Trail, call: Call) -> None:
         positions = reduced_positions(self._tape, call)

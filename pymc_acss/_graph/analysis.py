@@ -15,7 +15,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
 from pymc_acss._base import Array
-from pymc_acss._compat import join_axis
+from pymc_acss._compat import SPARSE_PRODUCTS, join_axis
 from pymc_acss._graph.indexing import GATHERS, WRITING, numbered
 from pymc_acss._graph.kinds import is_a
 from pymc_acss._graph.tape import Call, Tape
@@ -34,7 +34,9 @@ def _keeps_affine(tape: Tape, call: Call) -> bool:
         return call.op.mode == "add"
     if call.is_a(ps.TrueDiv):
         return not tape.needs[call.inputs[1]]
-    is_product = call.is_a(ps.Mul, Dot) or (call.is_a(Blockwise) and is_a(call.op.core_op, Dot))
+    is_product = call.is_a(ps.Mul, Dot, *SPARSE_PRODUCTS) or (
+        call.is_a(Blockwise) and is_a(call.op.core_op, Dot)
+    )
     return is_product and len(_moving_inputs(tape, call)) == 1
 
 

@@ -32,6 +32,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_acss._base import Array, Tensor
 from pymc_acss._compat import (
+    SPARSE_PRODUCTS,
     Cholesky,
     CholeskySolve,
     IfElse,
@@ -42,7 +43,7 @@ from pymc_acss._compat import (
     core_node,
     slice_ends,
 )
-from pymc_acss._graph import indexing, linalg
+from pymc_acss._graph import indexing, linalg, sparse
 from pymc_acss._graph.batches import Function, aligned, as_returned, expanded, one_by_one, widened
 from pymc_acss._graph.elementwise import numpy_function
 from pymc_acss._graph.kinds import is_a, rule_for
@@ -152,6 +153,8 @@ def has_rule(node: Apply) -> bool:
         return _is_plain_write(node)
     if is_a(op, CumOp):
         return op.axis is not None and _kind(node.inputs[0]) != "b"
+    if is_a(op, *SPARSE_PRODUCTS):
+        return sparse.is_with_dense(node)
     return rule_for(op, _BUILDERS) is not None
 
 
@@ -295,6 +298,7 @@ _BUILDERS: dict[type, Builder] = {
     **dict.fromkeys(indexing.WRITING, indexing.scatter),
     **dict.fromkeys(REDUCTIONS, _reduction),
     **dict.fromkeys((Softmax, LogSoftmax, SoftmaxGrad), _softmax),
+    **dict.fromkeys(SPARSE_PRODUCTS, sparse.product),
     Alloc: indexing.alloc,
     AllocEmpty: _alloc_empty,
     Blockwise: _blockwise,

@@ -40,6 +40,11 @@ NO_INPUTS: frozenset[str] = frozenset()
 # them are then seen to be the same. Larger ones would be costly to compare.
 _SMALL_CONSTANT = 4
 
+_MOVING_SPARSE = (
+    "a sparse matrix in it depends on a parameter. Multiply the fixed matrix by a vector first, "
+    "as in rho * dot(W, v) for dot(rho * W, v)"
+)
+
 
 @dataclass(frozen=True)
 class Call:
@@ -65,8 +70,6 @@ def _stored_value(variable: Tensor) -> Any:
         value = None
     else:
         raise NotImplementedError(f"the input {variable} has no value")
-    if scipy.sparse.issparse(value):
-        raise NotImplementedError("it uses a sparse matrix; pass `matrix.toarray()`")
     return value
 
 
@@ -133,7 +136,12 @@ class Recorder:
     def _new_slot(self, value: Any, needs: frozenset[str]) -> int:
         self.values.append(value)
         self.needs.append(needs)
-        self.shapes.append(value.shape[2:] if isinstance(value, np.ndarray) else ())
+        if scipy.sparse.issparse(value):
+            if needs:
+                raise NotImplementedError(_MOVING_SPARSE)
+            self.shapes.append(value.shape)
+        else:
+            self.shapes.append(value.shape[2:] if isinstance(value, np.ndarray) else ())
         return len(self.values) - 1
 
     def _add_call(

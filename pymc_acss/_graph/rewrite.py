@@ -22,11 +22,12 @@ from pytensor.tensor.math import All, Prod
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_acss._base import Tensor
-from pymc_acss._compat import SolveTriangular, rebuilt, slice_ends
+from pymc_acss._compat import SolveTriangular, SparseDot, rebuilt, slice_ends
 from pymc_acss._graph.elementwise import Differenced
 from pymc_acss._graph.indexing import READING
 from pymc_acss._graph.kinds import arguments_of, is_a
 from pymc_acss._graph.logs import stable_difference, stable_log, stable_log1p
+from pymc_acss._graph.sparse import as_structured, is_with_dense
 
 # From a node and its new inputs: its new outputs, or None to keep its op.
 Rule = Callable[[Any, list[Tensor]], Sequence[Tensor] | None]
@@ -99,6 +100,8 @@ def _stable_form(node: Apply, inputs: list[Tensor]) -> Tensor | None:
         return Elemwise(Differenced(op.scalar_op, (0,) * len(inputs)))(*inputs)
     if is_a(op, Blockwise) and is_a(op.core_op, SolveTriangular):
         return _solve_rows_together(op.core_op, *inputs)
+    if is_a(op, SparseDot) and is_with_dense(node):
+        return as_structured(*inputs)
     if is_a(op, Prod) and node.outputs[0].dtype.startswith("float"):
         # The gradient that allows for zeros has no gradient of its own.
         return pt.prod(inputs[0], op.axis, no_zeros_in_input=True)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from pytensor.graph.traversal import toposort
 
 from pymc_acss._base import Array, Tensor, UnsupportedModelError
@@ -13,7 +14,7 @@ from pymc_acss._graph.tape import evaluate
 from pymc_acss._variables.data import position
 from pymc_acss._variables.observed import Observed
 from pymc_acss._variables.parameters import Latent
-from pymc_acss._variables.tensors import fixed_arrays, shared_data
+from pymc_acss._variables.tensors import fixed_arrays, shared_data, value_of
 
 
 def refuse_missing_values(model: pm.Model, variables: list[Observed]) -> None:
@@ -43,9 +44,13 @@ def _refuse_values(
                 continue
             if root in responses and not _passes_on(root, variable.rv, blockers, is_bad):
                 continue
-            name = repr(root.name) if root.name else f"of shape {array.shape}"
+            value = array[index]
+            whole = value_of(root)
+            if scipy.sparse.issparse(whole):
+                index = tuple(axis[index] for axis in whole.tocoo().coords)
+            name = repr(root.name) if root.name else f"of shape {whole.shape}"
             raise ValueError(
-                f"The covariate {name} of {variable.name!r} has the value {array[index]} at "
+                f"The covariate {name} of {variable.name!r} has the value {value} at "
                 f"{position(index)}. Drop that row from the model, or fill the value in."
             )
 

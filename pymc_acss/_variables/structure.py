@@ -7,18 +7,19 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pymc_acss._base import Array, Tensor
-from pymc_acss._compat import Cholesky
+from pymc_acss._compat import SPARSE_PRODUCTS, Cholesky, Solve, SolveTriangular
 from pymc_acss._graph.batches import flat
 from pymc_acss._graph.indexing import GATHERS
 from pymc_acss._graph.kinds import is_a, ops_in
@@ -26,6 +27,7 @@ from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import Tape, evaluate
 from pymc_acss._variables.exact import why_inexact
 from pymc_acss._variables.parameters import Parameters, read_latents
+from pymc_acss._variables.scales import Point, stand_ins
 from pymc_acss._variables.tensors import is_float, is_law, shape_of
 
 LEAST_GROUPS = 4  # fewer members than this say next to nothing about their law
@@ -39,6 +41,7 @@ _RATIO_DECIMALS = 9  # ratios that agree this far differ by rounding alone
 _MOST_SHARED_SCALES = 6  # more distinct scales than this are a spectrum, and not one a block
 _LONGEST_START = 1000  # a start is found by comparing each of its values with all the others
 
+_MATRIX_OPS = (Dot, Solve, SolveTriangular, *SPARSE_PRODUCTS)
 _LINEAR_OPS = (*GATHERS, Alloc, CumOp, DimShuffle, Join, SpecifyShape, ps.Cast, ps.Neg)
 
 
@@ -52,8 +55,16 @@ def halves(count: int) -> Array:
     return np.stack([bits, 1 - bits]).astype(bool)
 
 
-def _is_dot(op: Any) -> bool:
-    return is_a(op.core_op if isinstance(op, Blockwise) else op, Dot)
+def _applies_matrix(op: Any) -> bool:
+    return is_a(op.core_op if isinstance(op, Blockwise) else op, *_MATRIX_OPS)
+
+
+def _middle(rv: Tensor, frozen: dict[Tensor, Tensor]) -> Array | None:
+    """PyMC's typical value of a law with no random parameter, whatever `initval` says."""
+    try:
+        return evaluate(substitute([support_point(rv)], frozen))[0].astype(float)
+    except NotImplementedError:
+        return None
 
 
 class Structure:
@@ -66,6 +77,7 @@ class Structure:
         self.latents = {latent.rv: latent for latent in read_latents(model, data)}
         self._named = [*self.latents, *data]
         self._points = self._generic_points()
+        self._scales: dict[Tensor, list[Tensor]] = {}
 
     def shape(self, rv: Tensor) -> tuple[int, ...]:
         """On the user's scale."""
@@ -95,22 +107,68 @@ class Structure:
 
     def scales(self, rv: Tensor) -> list[Tensor]:
         """The smaller variables that scale one with no parameter of its own."""
-        is_offset = (
-            not self.parents(rv.owner.inputs)
-            and not self.latents[rv].initial.any()
-            and is_float(rv)
-        )
-        if not is_offset:
+        if rv not in self._scales:
+            self._scales[rv] = [v for v in self._scaling(rv) if self.size(v) < self.size(rv)]
+        return self._scales[rv]
+
+    def _scaling(self, rv: Tensor) -> list[Tensor]:
+        centres = self._centres(rv)
+        multiplying = self.parents(self._multipliers(rv)) if centres else []
+        # A length scale shapes a process even where the amplitude is fixed.
+        if multiplying and self.is_process(rv):
+            return multiplying
+        found: set[Tensor] = set()
+        for argument in dict.fromkeys(self._reached[rv]):
+            for centre in centres:
+                own = self._stand_ins(rv, argument, centre)
+                found.update(multiplying if own is None else own)
+        return [v for v in self.latents if v in found]
+
+    def _centres(self, rv: Tensor) -> list[Array]:
+        """The points about which it may be stretched. None unless it has a standard law."""
+        if self.parents(rv.owner.inputs) or not is_float(rv):
             return []
-        return [v for v in self.parents(self._multipliers(rv)) if self.size(v) < self.size(rv)]
+        latent = self.latents[rv]
+        zero = np.zeros(self.shape(rv))
+        middle = _middle(rv, self._frozen)
+        if middle is None:
+            return [] if latent.initial.any() else [zero]
+        if latent.transform is None:
+            return [middle]
+        # A bounded variable is standard if its middle is that of its transform, as 1 is of the log.
+        origin = Parameters([latent], [latent], self._frozen).point(np.zeros(latent.initial.size))
+        if not np.allclose(middle, origin[latent.name]):
+            return []
+        return [zero, middle] if middle.any() else [zero]
+
+    def _stand_ins(self, rv: Tensor, argument: Tensor, centre: Array) -> list[Tensor] | None:
+        """The variables that can act on this argument of a law as a stretch of `rv` does."""
+        used = {v.name: v for v in self.parents([argument]) if is_float(v)}
+        if all(self.size(v) >= self.size(rv) for v in used.values()):
+            return []
+        first = {name: self._points[0][name] for name in used}
+        symbols = {v: v.type() for v in used.values()}
+        known = self._values_at(self._points[0]) | self._unit_data | symbols
+        inputs = {f"{name} ": (symbols[v], first[name]) for name, v in used.items()}
+        tape = Tape(inputs, substitute([argument], known))
+
+        def value_at(point: Point) -> Array:
+            return tape(**{f"{name} ": v[None, None] for name, v in point.items()})[0].ravel() * 1.0
+
+        points: list[Point] = [first, first | {rv.name: self._points[1][rv.name]}]
+        names = stand_ins(value_at, points, rv.name, centre)
+        return None if names is None else [used[name] for name in names]
+
+    @cached_property
+    def _unit_data(self) -> dict[Tensor, Tensor]:
+        return {v: pt.ones(shape_of(v), v.dtype) for v in self._data}
 
     def separate_axis(self, rv: Tensor) -> int | None:
         """The longest axis along which no two members bear on the same value."""
         first = self._points[0][rv.name]
         second = self._points[1][rv.name]
         symbol = rv.type()
-        data = {v: pt.ones(shape_of(v), v.dtype) for v in self._data}
-        known = self._values_at(self._points[0]) | data | {rv: symbol}
+        known = self._values_at(self._points[0]) | self._unit_data | {rv: symbol}
         tape = Tape({"own": (symbol, first)}, substitute(self._reached[rv], known))
         for axis in sorted(range(first.ndim), key=lambda axis: -first.shape[axis]):
             if first.shape[axis] < LEAST_GROUPS:
@@ -122,7 +180,7 @@ class Structure:
     def is_process(self, rv: Tensor) -> bool:
         """Whether it is the noise of a walk or of a Gaussian process, exact or in a basis."""
         nodes = self._downstream(rv)
-        matrices = [v for node, others in nodes if _is_dot(node.op) for v in others]
+        matrices = [v for node, others in nodes if _applies_matrix(node.op) for v in others]
         if matrices:
             accumulates = all(self._has_cholesky(matrix) for matrix in matrices)
         else:
@@ -188,8 +246,17 @@ class Structure:
         for rv in self._named:
             for argument in self._arguments(rv):
                 for parent in self.parents([argument]):
-                    reached[parent].append(argument)
+                    reached[parent].append(self._before_link(argument))
         return reached
+
+    def _before_link(self, argument: Tensor) -> Tensor:
+        """Without the fixed functions that are applied last, which may saturate or overflow."""
+        while is_a(argument.owner.op, Elemwise, DimShuffle):
+            random = [v for v in argument.owner.inputs if self.parents([v])]
+            if len(random) > 1:
+                break
+            (argument,) = random
+        return argument
 
     def _downstream(self, rv: Tensor) -> list[tuple[Any, list[Tensor]]]:
         """Each node between a variable and other laws, with its inputs that owe it nothing."""
@@ -209,7 +276,8 @@ class Structure:
             if not linear.intersection(node.inputs):
                 continue
             random = [v for v in others if self.parents([v])]
-            is_product = is_a(node.op, ps.Mul, Scan) or _is_dot(node.op)
+            divides_it = is_a(node.op, ps.TrueDiv) and node.inputs[1] in others
+            is_product = divides_it or is_a(node.op, ps.Mul, Scan) or _applies_matrix(node.op)
             if is_product:
                 found += random
             if is_a(node.op, *_LINEAR_OPS) or (is_product and not random):

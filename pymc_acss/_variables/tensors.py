@@ -1,11 +1,13 @@
 """What a tensor of the user's is made from: its shape, its fixed arrays and its random parents."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+import scipy
 from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import constant_fold
 from pytensor.compile.sharedvalue import SharedVariable
@@ -66,9 +68,21 @@ def random_parents(
 
 
 def fixed_arrays(outputs: list[Tensor], blockers: list[Tensor]) -> list[tuple[Tensor, Array]]:
-    """Each constant or container that the outputs use below the blockers, with its values."""
+    """Each constant or container that the outputs use below the blockers, with its values.
+
+    Those of a sparse matrix are the entries that it stores.
+    """
     roots = [v for v in ancestors(outputs, blockers) if v.owner is None and hasattr(v, "dtype")]
-    return [(v, np.asarray(v.get_value() if hasattr(v, "get_value") else v.data)) for v in roots]
+    values = {root: value_of(root) for root in roots}
+    return [
+        (root, value.tocoo().data if scipy.sparse.issparse(value) else np.asarray(value))
+        for root, value in values.items()
+    ]
+
+
+def value_of(root: Tensor) -> Any:
+    """What a constant or a container holds."""
+    return root.get_value() if hasattr(root, "get_value") else root.data
 
 
 def shared_data(outputs: list[Tensor]) -> list[Tensor]:
