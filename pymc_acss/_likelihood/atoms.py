@@ -23,11 +23,27 @@ def atoms(likelihood: Likelihood, theta: Array, pool: Array) -> tuple[list[Array
     for index, variable in enumerate(likelihood.variables):
         if variable.discrete:
             continue
+        _refuse_counts_among_measurements(likelihood, index, pool)
         found += _tested_by_logp(likelihood, index, theta)
         tied = _tied_in_draws(likelihood, index, pool)
         found += tied
         any_tied |= bool(tied)
     return _distinct(found), any_tied
+
+
+def _refuse_counts_among_measurements(likelihood: Likelihood, index: int, pool: Array) -> None:
+    """A rare count ties in no two draws, so it is no atom, and a move would make it a fraction."""
+    variable = likelihood.variables[index]
+    width = (variable.span.stop - variable.span.start) // likelihood.counts[index]
+    if width == 1 or likelihood.counts[index] == 1:
+        return
+    columns = pool[:, variable.span].reshape(-1, width)
+    are_counts = (columns == np.round(columns)).all(axis=0) & (np.ptp(columns, axis=0) > 0)
+    if are_counts.any():
+        raise OnAGridError(
+            f"Each row of {variable.name!r} holds both counts and continuous values, which no "
+            "local move can change together. Pass the model's posterior as idata, with no step."
+        )
 
 
 def _tested_by_logp(likelihood: Likelihood, index: int, theta: Array) -> list[Array]:

@@ -63,3 +63,27 @@ def test_counts_with_a_float_dtype_are_counts(likelihood):
     exact = stats.binom.pmf(2, y.sum(), 1 / 60)
     assert result.copies.dtype == np.int64
     assert abs(result.null_distribution.mean() - exact) < 4 * np.sqrt(exact / 60 / 200)
+
+
+def test_rows_of_a_count_and_a_measurement_keep_their_counts_whole():
+    def draw(rate, rng, size):
+        return np.stack([rng.exponential(1, size), rng.poisson(rate, size)], axis=-1)
+
+    def logp(value, rate, _):
+        count = value[..., 1]
+        return count * pm.math.log(rate) - rate - pm.math.gammaln(count + 1) - value[..., 0]
+
+    with pm.Model() as model:
+        pm.CustomDist(
+            "y",
+            pm.Exponential("rate", 1),
+            np.zeros(2),
+            random=lambda rate, _, rng, size: draw(rate, rng, size),
+            logp=logp,
+            signature="(),(k)->(k)",
+            observed=draw(2, np.random.default_rng(0), 300),
+        )
+    counts = run(model, first, idata={"rate": [2.0]}).copies[..., 1]
+    assert (counts == counts.round()).all()
+    with pytest.raises(pm_acss.UnsupportedModelError, match="both counts and continuous"):
+        run(model, first)
