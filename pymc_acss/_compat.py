@@ -5,6 +5,7 @@ PyMC 5.28 comes with PyTensor 2 and ArviZ 0.23, and PyMC 6 with PyTensor 3 and A
 
 import sys
 from collections.abc import Mapping
+from functools import lru_cache
 from importlib import import_module
 from typing import Any
 
@@ -139,6 +140,7 @@ def named_law(module: str, name: str) -> Any:
     return getattr(import_module(f"pymc.dims.distributions.{module}"), name, _Absent)
 
 
+@lru_cache(maxsize=1024)  # a query of the database takes as long as many rewrites
 def lowering_rules(op: Any) -> list[Any]:
     """PyTensor's rewrites from this op on named tensors to plain ones, with any from libraries."""
     database = import_module("pytensor.xtensor.rewriting.utils").lower_xtensor_db
@@ -253,3 +255,22 @@ def bambi_family(name: str) -> Any:
 
 # PyMC's transform for ordered thresholds, in code that may use no name but `bmb` and `np`.
 ORDERED_THROUGH_BAMBI = "bmb.models.pm.distributions.transforms.ordered"
+
+
+# pymc-marketing.
+
+
+def is_marketing(given: Any, module: str, name: str) -> bool:
+    """Whether it is of this class of pymc-marketing, which is never imported here."""
+    found = getattr(sys.modules.get(f"pymc_marketing.{module}"), name, _Absent)
+    return isinstance(given, found)
+
+
+def media_mix_arrays(mmm: Any) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
+    """The target that the model was built on, and each channel and control, all unscaled."""
+    data = mmm.xarray_dataset
+    covariates = {}
+    for dim in ("channel", "control"):
+        if f"_{dim}" in data:
+            covariates |= dict(data[f"_{dim}"].to_dataset(dim))
+    return data["_target"], covariates

@@ -7,9 +7,17 @@ import pymc as pm
 from pymc_acss._adapters.adapter import Adapter
 from pymc_acss._adapters.bambi import BambiAdapter
 from pymc_acss._adapters.holder import HolderAdapter
+from pymc_acss._adapters.marketing import CustomerAdapter, MarketingAdapter, MediaMixAdapter
 
 # The first that accepts an object reads it.
-ADAPTERS: tuple[type[Adapter], ...] = (BambiAdapter, Adapter, HolderAdapter)
+ADAPTERS: tuple[type[Adapter], ...] = (
+    BambiAdapter,
+    Adapter,
+    MediaMixAdapter,
+    CustomerAdapter,
+    MarketingAdapter,
+    HolderAdapter,
+)
 
 
 def adapt(model: Any) -> Adapter:

@@ -26,7 +26,9 @@ class LibraryFrame:
 
     columns: pd.DataFrame
     response: frozenset[str] = frozenset()  # the names of those that make up the response
-    kept_rows: Array | None = None  # by position, if the library may have dropped some
+    kept_rows: Array | None = None  # by position, if the library may have dropped or moved some
+    # If the library rescaled the response: a multiplier back to the user's, or one a value.
+    unit: Array | float = 1.0
 
 
 class DrawFormat:

@@ -113,6 +113,18 @@ class Design(Remembers):
         """The distance from a value to the same one in the next row."""
         return self.size // self.terms if self.fit.pilot.has_short_rows else 1
 
+    @cached_property
+    def unit(self) -> Array:
+        """For each value, the multiplier to the user's units. A library rescales the first only."""
+        context = self.fit.context
+        is_first = self.variables == self.fit.likelihood.variables[:1]
+        if context is None or not is_first:
+            return np.ones(self.size)
+        unit = np.asarray(context.unit, dtype=float)
+        if unit.ndim and self.variable.kept is not None:
+            unit = unit.reshape(self.variable.rv_shape)[self.variable.kept].ravel()
+        return np.broadcast_to(unit, self.size)
+
     @property
     def is_discrete(self) -> bool:
         return all(variable.discrete for variable in self.variables)

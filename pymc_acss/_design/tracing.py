@@ -17,6 +17,7 @@ import scipy
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.signal.conv import Convolve1d
 
 from pymc_acss._base import Array, Sparse
 from pymc_acss._compat import SPARSE_PRODUCTS
@@ -232,6 +233,8 @@ class _Walk:
             self._through_elementwise(trail, call)
         elif is_dot and all(math.prod(self._tape.shapes[s][:-2]) == 1 for s in call.inputs):
             self._through_dot(trail, call)
+        elif call.is_a(Blockwise) and is_a(call.op.core_op, Convolve1d):
+            self._through_convolution(trail, call)
         elif call.is_a(Sum):
             self._through_sum(trail, call)
         else:
@@ -390,6 +393,17 @@ class _Walk:
             return
         for column in positions[trail.entries].T:
             self._go(trail, call.inputs[0], column)
+
+    def _through_convolution(self, trail: _Trail, call: Call) -> None:
+        """A series with carry-over, such as spending on a channel, goes with its newest entry."""
+        *batch, length = self._tape.shapes[trail.slot]
+        series = max(call.inputs[:2], key=lambda slot: self._tape.shapes[slot][-1])
+        *own_batch, own_length = self._tape.shapes[series]
+        rows, steps = np.divmod(trail.entries, length)
+        rows = self._broadcast(tuple(own_batch), tuple(batch), rows)
+        newest = np.minimum(steps + max(own_length - length, 0), own_length - 1)
+        trail = self._past_a_curve(trail)._replace(is_scaled=True)
+        self._go(trail, series, rows * own_length + newest)
 
     def _through_other(self, trail: _Trail, call: Call) -> None:
         """Of any other op, only this is assumed: an input with its output's rows goes with them."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_acss._adapters.adapter import Adapter
-from pymc_acss._base import quoted
+from pymc_acss._base import Array, quoted
 from pymc_acss._variables.frame import Column, Frame, Table, column_of, read_frame, read_table
 from pymc_acss._variables.joining import joined
 
@@ -19,6 +19,7 @@ class Context:
     frame: Frame | None = None
     time: str | None = None
     space: tuple[str, ...] = ()
+    unit: Array | float = 1.0  # as in `LibraryFrame`
 
 
 def read_context(
@@ -47,7 +48,7 @@ def read_context(
     frame = read_frame(table, () if library is None else library.response)
     index = None if is_joined else frame.index
     frame = replace(frame, placing=placing, index=index, tested=covariates is not None)
-    return Context(frame, time, space)
+    return Context(frame, time, space, 1.0 if library is None else library.unit)
 
 
 def _index_levels(table: Table) -> dict[str, pd.Series]:

@@ -14,9 +14,10 @@ _rng = np.random.default_rng(0)
 X = _rng.normal(size=(48, 3))
 SITE = np.arange(48) % 6
 Y = _rng.normal(X @ [1, 0, -1] + _rng.normal(size=6)[SITE])
-COUNTS = _rng.poisson(np.exp(1 + 0.3 * X[:, 0]))
+WAITS = _rng.gamma(3, np.exp(-0.3 * X[:, 0]))
+GROWTH = 1 + np.arange(6) / 5
 # It is square, so that a transposition cannot be caught by its shape.
-GRID = _rng.normal(np.arange(6.0)[:, None], 1 + np.arange(6) / 5)
+GRID = _rng.normal(np.arange(6.0)[:, None], GROWTH)
 
 
 def along(values, *dims):
@@ -53,12 +54,12 @@ def transposed(named):
     """The parameters of the response put the days first, and its dims the sites."""
     if named:
         level = pmd.Normal("level", 0, 5, dims="site")
-        spread = pmd.Gamma("spread", 4, 3, dims="day")
+        spread = pmd.Gamma("spread", 4, 3) * along(GROWTH, "day")
         mean = along(np.zeros(6), "day") + level
         pmd.Normal("y", mean, spread, observed=along(GRID.T, "day", "site"), dims=("site", "day"))
     else:
         level = pm.Normal("level", 0, 5, dims="site")
-        spread = pm.Gamma("spread", 4, 3, dims="day")
+        spread = pm.Gamma("spread", 4, 3) * GROWTH
         pm.Normal("y", level[:, None], spread, observed=GRID, dims=("site", "day"))
 
 
@@ -94,11 +95,11 @@ def two_responses(named):
     if named:
         a = pmd.Normal("a", 0, 2)
         rate = pmd.math.exp(a + pmd.as_xtensor(b, dims=()) * along(X[:, 0], "row"))
-        pmd.Poisson("counts", rate, observed=along(COUNTS, "row"))
+        pmd.Gamma("waits", 3, rate, observed=along(WAITS, "row"))
         a = a.values
     else:
         a = pm.Normal("a", 0, 2)
-        pm.Poisson("counts", pm.math.exp(a + b * X[:, 0]), observed=COUNTS, dims="row")
+        pm.Gamma("waits", 3, pm.math.exp(a + b * X[:, 0]), observed=WAITS, dims="row")
     pm.Normal("y", a * X[:, 0], pm.HalfNormal("s", 3), observed=Y, dims="row")
 
 

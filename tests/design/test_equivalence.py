@@ -9,6 +9,7 @@ import bambi
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pymc.dims as pmd
 import pytensor.tensor as pt
 import pytest
 
@@ -121,6 +122,17 @@ def with_a_far_bound():
     pm.Censored("y", law, lower=None, upper=1000.0, observed=Y)
 
 
+def with_named_dims():
+    """The response is a matrix, in another order than its mean."""
+    pm.modelcontext(None).add_coords({"row": range(60), "column": range(4), "term": range(2)})
+    columns = np.stack([DOSE, AGE]).reshape(2, 60, 4).T
+    design = pmd.as_xtensor(columns, dims=("column", "row", "term"))
+    mean = pmd.Normal("a", 0, 10) + design.dot(pmd.Normal("beta", 0, 10, dims="term"))
+    y = pmd.as_xtensor(Y.reshape(60, 4), dims=("row", "column"))
+    pmd.Normal("y", mean, pmd.HalfNormal("s", 3), observed=y, dims=("row", "column"))
+    return {"beta": [FIT["b"], FIT["c"]]}, FRAME
+
+
 REGRESSIONS = [
     in_another_order,
     with_integers_in_containers,
@@ -134,6 +146,7 @@ REGRESSIONS = [
     with_a_value_filled_in,
     with_a_missing_response,
     with_a_far_bound,
+    with_named_dims,
 ]
 
 
@@ -220,6 +233,12 @@ def by_a_precision(site, tau):
     return pm.Normal("z", shape=len(set(site)))[site] / (1 / tau)
 
 
+def by_named_dims(site, tau):
+    pm.modelcontext(None).add_coord("site", range(len(set(site))))
+    effects = pmd.Normal("z", dims="site") * pmd.as_xtensor(tau, dims=())
+    return effects.isel(site=pmd.as_xtensor(site, dims=("row",))).values
+
+
 @cache
 def grouped_result(way, count=GROUPS, kind=float):
     site, dose, y, effects, draw = grouped(count)
@@ -236,6 +255,7 @@ def grouped_result(way, count=GROUPS, kind=float):
         (centred, GROUPS, int),
         (by_indicators, GROUPS, float),
         (by_a_precision, GROUPS, float),
+        (by_named_dims, GROUPS, float),
         (non_centred, 1000, int),
     ],
 )

@@ -5,6 +5,7 @@ Every variable keeps its name, its dims and the order of its axes. The other mod
 """
 
 import pymc as pm
+import pytensor
 from pytensor.graph.traversal import ancestors
 
 from pymc_acss._compat import uses_named_dims
@@ -19,6 +20,7 @@ def lowered(model: pm.Model) -> pm.Model:
     from pymc_acss._adapters.dims.agreement import require_same_logp
     from pymc_acss._adapters.dims.model import plain_model
 
-    plain = plain_model(model)
-    require_same_logp(model, plain)
+    with pytensor.config.change_flags(traceback__limit=0):  # recording each node's origin is slow
+        plain = plain_model(model)
+        require_same_logp(model, plain)
     return plain

@@ -2,19 +2,15 @@
 
 from typing import Any
 
-import pymc as pm
-from pymc.dims.distributions.transforms import LogOddsTransform, LogTransform
+import numpy as np
+from pymc.dims.distributions import transforms as of_dims
+from pymc.distributions import transforms as plain
 from pymc.logprob.transforms import Transform
 from pytensor.xtensor.basic import xtensor_from_tensor
 
 from pymc_acss._adapters.dims.axes import Dims, summed_to
 from pymc_acss._adapters.dims.graph import Lowering
 from pymc_acss._base import Tensor, UnsupportedModelError
-
-_PLAIN = {
-    LogTransform: pm.distributions.transforms.log,
-    LogOddsTransform: pm.distributions.transforms.logodds,
-}
 
 
 class LoweredTransform(Transform):
@@ -50,6 +46,18 @@ def plain_transform(named: Transform | None, law: Tensor, dims: Dims) -> Transfo
     """The transform for the plain `law` of a variable with these dims."""
     if named is None:
         return None
-    if type(named) in _PLAIN:
-        return _PLAIN[type(named)]
-    return LoweredTransform(named, dims, dims[: len(dims) - getattr(law.owner.op, "ndim_supp", 0)])
+    rows = dims[: len(dims) - getattr(law.owner.op, "ndim_supp", 0)]
+    return _usual(named, dims[len(rows) :]) or LoweredTransform(named, dims, rows)
+
+
+def _usual(named: Any, core: Dims) -> Transform | None:
+    """PyMC's plain transform that does the same, for a law whose vectors have the dims `core`."""
+    kind = type(named)
+    if kind is of_dims.SimplexTransform and core == (named.core_dim,):
+        return plain.simplex
+    if kind is of_dims.ZeroSumTransform and core == tuple(named.dims):
+        return plain.ZeroSumTransform(range(-len(core), 0))
+    if kind is of_dims.IntervalTransform and named.lower.ndim == named.upper.ndim == 0:
+        ends = [end.data if np.isfinite(end.data) else None for end in (named.lower, named.upper)]
+        return None if ends == [None, None] else plain.Interval(*ends)
+    return {of_dims.LogTransform: plain.log, of_dims.LogOddsTransform: plain.logodds}.get(kind)
