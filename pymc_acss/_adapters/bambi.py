@@ -10,6 +10,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_acss._adapters.adapter import Adapter, DrawFormat, Draws, DrawsAt, LibraryFrame
+from pymc_acss._adapters.bambi_advice.changes import advice_for, latent_name
+from pymc_acss._adapters.remedies import Advice, LatentName, Remedy
 from pymc_acss._compat import centred_intercepts, formula_columns, intercept_aliases, is_bambi
 
 _CLEARLY_BETTER = 20.0  # in log-likelihood: far more than two readings differ by chance
@@ -92,3 +94,9 @@ class BambiAdapter(Adapter):
     def draw_format(self) -> DrawFormat:
         intercepts = centred_intercepts(self._built)
         return ReportedIntercepts(intercepts) if intercepts else DrawFormat()
+
+    def advise(self, remedy: Remedy) -> Advice:
+        return advice_for(self.given, remedy)
+
+    def latent_name(self, name: str) -> LatentName:
+        return latent_name(self.given, name)

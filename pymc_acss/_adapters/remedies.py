@@ -52,6 +52,8 @@ class Remedy:
         The name of the latent variable that the change is about.
     is_of_zeros
         Whether it is to the chance of a zero, in a hurdle or zero-inflated model.
+    names_columns
+        False if one of `columns` is only a column of the design matrix, with no name of the user's.
     """
 
     words: str
@@ -62,6 +64,7 @@ class Remedy:
     df: int = 0
     latent: str = ""
     is_of_zeros: bool = False
+    names_columns: bool = True
 
 
 class Advice(NamedTuple):
