@@ -1,6 +1,6 @@
 """What each cause declares of itself, and what it hands back."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -10,12 +10,14 @@ from pymc_acss._adapters.remedies import Remedy
 from pymc_acss._base import Array
 from pymc_acss._causes.bearing import Bearing
 from pymc_acss._causes.evidence import Evidence, Tested
+from pymc_acss._causes.forms import Term
 from pymc_acss._causes.rows import Rows
 from pymc_acss._causes.working import Shape, Working
 from pymc_acss._design.design import Design
 from pymc_acss._linalg import new_directions
 from pymc_acss._panels.along import along_column
 from pymc_acss._panels.recorder import Recorder
+from pymc_acss._panels.shares import share_of_a_category
 from pymc_acss._panels.view import View
 from pymc_acss._variables.frame import Column
 
@@ -36,6 +38,8 @@ class Extension:
     column: Column | None = None
     afterwards: Array | None = None  # the mean's columns once it is accepted, if they differ
     surprise: float = 0.0  # a gain that its statistic vouches for
+    term: Term | None = None  # the form of its columns
+    slope: Column | None = None  # for groups: a covariate whose slope differs between them too
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +67,7 @@ class Description:
     caveat: str = ""  # a sentence that follows the remedy
     column: Column | None = None  # for its panel, if not the one that `where` names
     bearing: Bearing = field(default_factory=Bearing)  # on the user's estimates
+    panel: Callable[[Recorder], View] | None = None  # in place of its cause's usual one
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,22 +93,28 @@ class Cause:
         In `findings["cause"]`.
     covers
         Causes that are not tried after this one: they would only fit what it leaves.
+    precedes
+        Causes that would also fit this one. It is named in their place if it gains nearly as much.
     frees_scale, needs_scale
         A cause that needs a free scale waits while one that would free it is still in play.
     is_catch_all
         Whether any omitted structure looks like it, so that such structure is named first.
     is_of_shape
         Whether one latent value a row can take it up.
+    is_of_law
+        Whether only another likelihood would mend it. Ordered categories have no other.
     is_of_recording
         Whether it lies in how the data were written down, and not in the model.
     """
 
     name: ClassVar[str]
     covers: ClassVar[tuple[str, ...]] = ()
+    precedes: ClassVar[tuple[str, ...]] = ()
     frees_scale: ClassVar[bool] = False
     needs_scale: ClassVar[bool] = False
     is_catch_all: ClassVar[bool] = False
     is_of_shape: ClassVar[bool] = False
+    is_of_law: ClassVar[bool] = False
     is_of_recording: ClassVar[bool] = False
 
     def extensions(self, rows: Rows) -> Iterator[Extension]:
@@ -121,7 +132,8 @@ class Cause:
         after = model.extended(extension.mean, extension.scale, extension.shape).fitted()
         return Found(extension, after.logp - model.logp, model, after)
 
-    def describe(self, rows: Rows, found: Found) -> Description:
+    def describe(self, rows: Rows, found: Found) -> Description | None:
+        """None if its figure, in the user's terms, would show nothing."""
         raise NotImplementedError
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
@@ -134,6 +146,8 @@ class Cause:
 
     def panel(self, recorder: Recorder, design: Design, column: Column | None) -> View | None:
         """One that shows the fault, if the panels that every check has do not."""
+        if column is not None and design.is_nominal:
+            return share_of_a_category(recorder, design, column)
         return None if column is None else along_column(recorder, design, column)
 
     def panels(

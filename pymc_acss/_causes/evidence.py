@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_acss._adapters.adapter import Adapter
+from pymc_acss._adapters.remedies import LatentName
 from pymc_acss._base import Array
 from pymc_acss._design.design import Design, Designs
 from pymc_acss._design.reading import designs_of
@@ -105,6 +106,9 @@ class Evidence:
         if not own and variable in self.designs.each:
             own = [t for t in candidates if not t.about.variable]
         return [t for t in own if t.pvalue <= SUSPECT]
+
+    def name_of(self, latent: str) -> LatentName:
+        return self.adapter.latent_name(latent)
 
     def column_named(self, design: Design, name: str) -> Column | None:
         """As the user gave it, if they did, and else as the model has it."""

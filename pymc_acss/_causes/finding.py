@@ -7,6 +7,8 @@ from pytensor.tensor.random import basic as laws
 from pymc_acss._variables.observed import Observed
 
 _TWO_DIGITS_BELOW = 100
+_NEAR_ONE = 0.2
+LEAST_FACTOR = 1.01  # a ratio below this would be printed as 1
 _LAWS = {
     laws.PoissonRV: "Poisson",
     laws.NegBinomialRV: "negative binomial",
@@ -34,6 +36,11 @@ def number(value: float) -> str:
     """With two significant digits, or whole if it is large."""
     rounded = float(f"{value:.2g}") if abs(value) < _TWO_DIGITS_BELOW else float(round(value))
     return f"{rounded:,.10g}"
+
+
+def factor(value: float) -> str:
+    """A ratio, with a third digit if it is near 1."""
+    return f"{value:.2f}" if abs(value - 1) < _NEAR_ONE else number(value)
 
 
 def this_model(variable: Observed) -> str:

@@ -10,13 +10,16 @@ import scipy
 from pymc_acss._base import Array
 from pymc_acss._causes.evidence import SUSPECT, Evidence, Tested
 from pymc_acss._causes.working import Intervals, Working
+from pymc_acss._design.bases import pairs_of, products
 from pymc_acss._design.design import Design
-from pymc_acss._linalg import standardised
+from pymc_acss._linalg import new_directions, orthonormal, standardised
 from pymc_acss._residuals.batch import Batch
 from pymc_acss._residuals.marginals import EDGE
 from pymc_acss._variables.frame import Column
+from pymc_acss._variables.laws import law_of
 from pymc_acss.stats._kind import Kind
 
+MOST_DUMMIES = 10  # levels that may each get a coefficient of their own
 _MOST_ROWS = 50_000  # any fault worth naming shows in this many
 _FARTHEST_KEPT = 3  # among them, so that outliers are not lost
 _MOST_COLUMNS = 60  # a model with more is stood in for by its fitted values
@@ -27,7 +30,7 @@ _RARE_COUNT_WEIGHT = 0.15  # the score of a rare count still moves about this mu
 # A mean square of n normal scores has variance 2/n. Well below that, the model fits the spread.
 _FITTED_SPREAD = 1.3
 _USUAL_SQUARES = (0.05, 4)  # the range of the copies' mean square that is believed
-_FOLLOWS = 0.8  # a correlation at which the fitted values are one covariate in disguise
+_ROWS_FOR_AN_IDENTITY = 1500  # are enough to show that one column is made from others
 _COLUMN_CHARGE = 1.2  # in log-likelihood, for a column's one parameter
 _RIVAL_CHARGE = 0.7  # times the log of the number of columns that were tried
 
@@ -87,15 +90,59 @@ class Rows:
             some = np.random.default_rng(0).permutation(design.size)[:_MOST_ROWS]
             farthest = np.argsort(-np.abs(self.all_residuals))[:_FARTHEST_KEPT]
             self.places = np.union1d(some, farthest)
-        self._intervals = intervals.take(self.places)
+        self.share = len(self.places) / design.size
+        self.intervals = intervals.take(self.places)
         self._entries = design.span.start + self.places
         self.x = data.x[0][self._entries]
         self.fitted = evidence.fitted[self._entries]
         self.sd = evidence.fit.marginals.sd[self._entries]
+        self.typical = evidence.fit.marginals.mean[self._entries]
         self.own = self.taken(design.own)
+        self.law = law_of(self.variable.rv)
+        self.law_name = self.law.name if self.law else ""
 
     def taken(self, columns: list[Column]) -> list[Column]:
         return [column.take(self.places) for column in columns]
+
+    def whole_column(self, name: str) -> Column:
+        """With a row for every value, where `taken` gives one for each of `places`."""
+        others = [column for column in self.design.others if column.name == name]
+        column = others[0] if others else self.evidence.column_named(self.design, name)
+        if column is not None:
+            return column
+        given = [tested.about.column for tested in self.evidence.tested if tested.about.column]
+        column = next(column for column in given if column.name == name)
+        observed = self.evidence.designs.whole.observed_rows(name, np.arange(len(column.values)))
+        return column.take(observed[self.design.span])
+
+    @cached_property
+    def basic(self) -> list[Column]:
+        """The model's columns, less the products of those that the user has named."""
+        names = {column.name for column in self.design.used}
+        some = np.arange(len(self.x))[:: -(-len(self.x) // _ROWS_FOR_AN_IDENTITY)]
+        named = [column.take(some) for column in self.own if column.name in names]
+        pairs = pairs_of(named)
+        if len(named) == len(self.own) or not 0 < 2 * len(pairs) < len(some):
+            return self.own
+        lines = [np.ones(len(some)), *(standardised(column.values) for column in named)]
+        made = orthonormal(np.column_stack([*lines, products(pairs)]))
+        return [
+            column
+            for column in self.own
+            if column.name in names or new_directions(made, column.values[some, None]).size
+        ]
+
+    @cached_property
+    def covariates(self) -> dict[str, Column]:
+        """One column for each name: the user's own, or else the model's first."""
+        found: dict[str, Column] = {}
+        for column in self.basic:
+            found.setdefault(column.name, column)
+        for column in self.taken(self.design.used):
+            is_numeric = column.levels is None
+            if is_numeric or (column.name in found and len(column.levels or ()) <= MOST_DUMMIES):
+                found[column.name] = column
+        return found
 
     def best(self, *kinds: type[Kind]) -> Tested | None:
         return self.evidence.best(*kinds, variable=self.variable.name)
@@ -106,8 +153,7 @@ class Rows:
         if not self.variable.discrete or self.design.is_binary:
             return np.ones((len(self.x), 1))
         # The sds are those at typical latent values, and a count's grows with the root of its mean.
-        typical = self.evidence.fit.marginals.mean[self._entries]
-        growth = np.maximum(self.fitted, _LEAST_MEAN) / np.maximum(typical, _LEAST_MEAN)
+        growth = np.maximum(self.fitted, _LEAST_MEAN) / np.maximum(self.typical, _LEAST_MEAN)
         sd = self.sd * np.sqrt(growth)
         slopes = np.minimum(sd, np.abs(self.fitted) / sd)
         return np.sqrt(slopes**2 + _RARE_COUNT_WEIGHT)[:, None]
@@ -115,10 +161,9 @@ class Rows:
     @cached_property
     def fitted_name(self) -> str:
         """With one covariate, what follows the fitted value follows that. Otherwise it is ""."""
-        if len(self.own) != 1 or self.evidence.fit.has_modes:
+        if len(self.covariates) != 1 or self.evidence.fit.has_modes:
             return ""
-        column = self.own[0]
-        return column.name if abs(np.corrcoef(column.values, self.fitted)[0, 1]) > _FOLLOWS else ""
+        return next(iter(self.covariates))
 
     @cached_property
     def scale_columns(self) -> Array:
@@ -138,7 +183,7 @@ class Rows:
         columns = self.design.matrix[self.places]
         if not 0 < columns.shape[1] <= _MOST_COLUMNS:
             columns = standardised(self.fitted)[:, None]
-        start = Working.plain(self._intervals, np.sqrt(np.clip(squares.mean(), *_USUAL_SQUARES)))
+        start = Working.plain(self.intervals, np.sqrt(np.clip(squares.mean(), *_USUAL_SQUARES)))
         mean = self.weights * np.column_stack([np.ones(len(self.x)), columns])
         return start.extended(mean, self.scale_columns if self.has_scale else None)
 

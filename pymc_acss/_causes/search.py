@@ -16,6 +16,7 @@ _LEVEL_LATER = 0.04
 # Structure is named before a catch-all if it has this share of the gain, and adds this much to it.
 _SHARE_OF_CATCH_ALL = 0.4
 _BEYOND_CATCH_ALL = 3.5
+_SHARE_OF_PRECEDED = 0.7  # of the net gain, for a cause to be named before one that it precedes
 
 
 def _open_now(model: Working, extensions: list[Extension]) -> list[Extension]:
@@ -52,6 +53,15 @@ def _structure_behind(top: Found, tried: list[Found]) -> Found:
     return top
 
 
+def _named_first(top: Found, tried: list[Found]) -> Found:
+    """In place of dependence, say, a curve or groups that make neighbouring rows alike."""
+    for found in tried:
+        precedes = top.extension.cause.name in found.extension.cause.precedes
+        if precedes and found.net > _SHARE_OF_PRECEDED * top.net:
+            return replace(found, gain=found.gain + top.net - found.net)
+    return _structure_behind(top, tried) if top.extension.cause.is_catch_all else top
+
+
 def _may_follow(extension: Extension, taken: Extension) -> bool:
     if extension.pvalue > _LEVEL_LATER or extension.cause.name in taken.cause.covers:
         return False
@@ -69,9 +79,7 @@ def search(model: Working, extensions: list[Extension], most: int) -> list[Found
         least = _LEAST_LATER + _SHARE_LATER * chosen[0].gain if chosen else 0.0
         if not tried or not tried[0].net > least:
             break
-        top = tried[0]
-        if top.extension.cause.is_catch_all:
-            top = _structure_behind(top, tried)
+        top = _named_first(tried[0], tried)
         chosen.append(top)
         taken = top.extension
         model = top.after

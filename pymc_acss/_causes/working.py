@@ -36,6 +36,10 @@ class Shape(NamedTuple):
 SKEW = Shape("skew", 0.0, -2.0, 2.0)
 TAILS = Shape("tails", 0.5, 0.01, 10.0)
 ZEROS = Shape("zeros", 0.05, 0.0, 0.99)
+# Of a second normal component: its weight, its distance from the first, and the log of its sd.
+UPPER_SHARE = Shape("upper share", 0.5, 0.01, 0.99)
+APART = Shape("apart", 3.0, 0.0, 100.0)
+WIDER = Shape("wider", 0.0, -3.0, 3.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +61,15 @@ class Intervals:
 
     def logp(self, mean: Array, log_scale: Array, shapes: dict[Shape, Array]) -> Array:
         """Each value's log density or log mass. The arguments may have a leading axis."""
+        if APART not in shapes:
+            return self._of_one_hump(mean, log_scale, shapes)
+        lower = self._of_one_hump(mean, log_scale, shapes)
+        centre = mean + shapes[APART] * np.exp(log_scale)
+        upper = self._of_one_hump(centre, log_scale + shapes[WIDER], shapes)
+        share = shapes[UPPER_SHARE]
+        return np.logaddexp(lower + np.log1p(-share), upper + np.log(share))
+
+    def _of_one_hump(self, mean: Array, log_scale: Array, shapes: dict[Shape, Array]) -> Array:
         is_point = self.low == self.high
         scale = np.exp(log_scale)
         low, log_slope = _normalised((self.low - mean) / scale, shapes)

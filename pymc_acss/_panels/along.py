@@ -14,7 +14,7 @@ _BINS = (4, 25)  # the fewest and the most
 _BINS_A_ROOT = 1 / 1.5  # of the number of values, so that bins grow in number and in size
 _DOTS = 1500  # more would hide each other
 _FARTHEST_DOTS = 10  # are always shown
-_MOST_TICKS = 15  # labels that fit under one panel
+MOST_TICKS = 15  # labels that fit under one panel
 
 
 def bin_count(recorder: Recorder) -> int:
@@ -96,7 +96,7 @@ def along_column(
         return replace(view, is_date=column.is_date)
     residuals = _residuals(recorder, design, of_sizes)
     sizes = np.bincount(column.values)
-    if len(sizes) > _MOST_TICKS:
+    if len(sizes) > MOST_TICKS:
         # A sorted curve would leave any band, so each copy is sorted too.
         means = np.sort([np.bincount(column.values, row) / np.sqrt(sizes) for row in residuals])
         curves = banded(np.arange(len(sizes)), means)[:, shown_ranks(len(sizes))]

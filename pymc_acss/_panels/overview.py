@@ -1,6 +1,6 @@
 """The panels that every check has, and their order among those of the findings."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pymc_acss._panels.recorder import Recorder
 from pymc_acss._panels.view import View, banded, qq_view, shown_ranks
 from pymc_acss._residuals.batch import Batch
 
+_SHOWN = 6  # by default
 _MOST_BARS = 40
 _TOP = 0.998  # a rootogram ends near this quantile, so that one outlier does not squash it
 _ROOM = (3, 10)  # it goes on for the copies, to at most 3 times the data's end, plus 10
@@ -22,14 +23,17 @@ def _qq(recorder: Recorder, note: str) -> View:
     return qq_view("qq", "QQ plot", "quantile residual", recorder.quantiles(), levels, note)
 
 
-def _of_effects(recorder: Recorder, data: Batch) -> list[View]:
-    views = []
+def _of_effects(recorder: Recorder, data: Batch, titles: Mapping[str, str]) -> dict[str, View]:
+    views = {}
     for part, effects in enumerate(recorder.effects, 1):
         count = effects.of(data).size
         levels = (shown_ranks(count) + 0.5) / count
         note = in_words(effects.farthest(data)[0])
         quantiles = recorder.quantiles(part)
-        views.append(qq_view("effects", effects.name, "standardised mode", quantiles, levels, note))
+        title = titles[effects.name]
+        views[effects.name] = qq_view(
+            "effects", title, "standardised mode", quantiles, levels, note
+        )
     return views
 
 
@@ -62,17 +66,23 @@ def _along_some_covariate(recorder: Recorder) -> View:
 
 
 def all_views(
-    recorder: Recorder, data: Batch, of_findings: list[View], at_fault: Collection[str], note: str
+    recorder: Recorder,
+    data: Batch,
+    wanted: list[View],
+    at_fault: Collection[str],
+    note: str,
+    titles: Mapping[str, str],
 ) -> tuple[View, ...]:
-    """Every panel. Those that show the first finding come before the sixth.
+    """Every panel. The first six hold those that are `wanted`, and those of variables `at_fault`.
 
-    `at_fault` names the variables that have a finding, and `note` labels the farthest residual.
+    `note` labels the farthest residual, and `titles` has the users' names for latent variables.
     """
     design = recorder.design
-    along = list(of_findings)
+    along = list(wanted)
     if not any(view.kind == "covariate" for view in along):
         along.append(_along_some_covariate(recorder))
-    effects = sorted(_of_effects(recorder, data), key=lambda view: view.title not in at_fault)
+    by_name = _of_effects(recorder, data, titles)
+    effects = [by_name[name] for name in sorted(by_name, key=lambda name: name not in at_fault)]
     views = [_qq(recorder, note)]
     if design.means_differ:
         views.append(along_fitted(recorder, design))
@@ -81,4 +91,7 @@ def all_views(
         views.append(_calibration(recorder))
     if design.is_counts:
         views.append(_rootogram(recorder))
-    return (*views, *effects[:1], *along[1:], *effects[1:])
+    views += [*effects[:1], *along[1:], *effects[1:]]
+    needed = [views[0], *wanted, *(by_name[name] for name in by_name if name in at_fault)]
+    shown = sorted(views, key=lambda view: view not in needed)[:_SHOWN]
+    return tuple(sorted(views, key=lambda view: view not in shown))

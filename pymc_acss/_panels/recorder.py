@@ -19,6 +19,7 @@ class _Kept(NamedTuple):
     residuals: Array
     x: Array
     fitted: Array
+    modes: list[Array]  # of each of `effects`
 
 
 class Recorder:
@@ -50,7 +51,8 @@ class Recorder:
                 is_shared = seen.fitted.ndim == 1
                 fitted = seen.fitted if is_shared else seen.fitted[row].astype(np.float32)
                 residuals = seen.normal[row].astype(np.float32)
-                self._kept[number] = _Kept(residuals, batch.x[row].astype(np.float32), fitted)
+                own = [effects.of(batch)[row, 0].astype(np.float32) for effects in self.effects]
+                self._kept[number] = _Kept(residuals, batch.x[row].astype(np.float32), fitted, own)
 
     def _in_order(self) -> list[_Kept]:
         return [self._kept[number] for number in sorted(self._kept)]
@@ -67,6 +69,11 @@ class Recorder:
         if rows[0] is rows[-1]:
             return rows[0][design.span]
         return np.array(rows)[:, design.span]
+
+    def modes(self, name: str) -> Array:
+        """Of a latent variable's first column."""
+        place = [effects.name for effects in self.effects].index(name)
+        return np.array([kept.modes[place] for kept in self._in_order()])
 
     def quantiles(self, part: int = 0) -> Array:
         """At `shown_ranks`: of the residuals for part 0, and then of each of `effects`."""

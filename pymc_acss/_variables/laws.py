@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
 
+import numpy as np
 import pytensor.scalar as ps
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.continuous import SkewNormalRV, WeibullBetaRV
@@ -21,9 +22,13 @@ from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random import basic as rvs
 
-from pymc_acss._base import Tensor
+from pymc_acss._base import Array, Tensor
 from pymc_acss._compat import HurdleRV
 from pymc_acss._graph.kinds import arguments_of, is_a
+from pymc_acss._graph.rewrite import substitute
+from pymc_acss._graph.tape import evaluate
+from pymc_acss._variables.observed import Observed
+from pymc_acss._variables.tensors import is_law
 
 
 class Link(Enum):
@@ -181,7 +186,9 @@ def _ordered(rv: Tensor) -> Law | None:
             parts = operands(logit, ps.Sub)
             if parts:
                 eta = bare((operands(parts[1], DimShuffle) or parts[1:])[0])
-                return Law("OrderedLogistic", {"eta": eta, "cutpoints": parts[0]}, "eta", Link.LOGIT)
+                return Law(
+                    "OrderedLogistic", {"eta": eta, "cutpoints": parts[0]}, "eta", Link.LOGIT
+                )
     return None
 
 
@@ -197,3 +204,13 @@ def law_of(rv: Tensor) -> Law | None:
     if isinstance(op, rvs.CategoricalRV):
         return _ordered(rv)
     return _plain(op, rv.owner.inputs[2:])
+
+
+def for_each_value(
+    argument: Tensor, variable: Observed, frozen: dict[Tensor, Tensor]
+) -> Array | None:
+    """An argument such as a number of trials, for each observed value. None if it is random."""
+    if any(map(is_law, ancestors([argument]))):
+        return None
+    values = np.broadcast_to(evaluate(substitute([argument], frozen))[0], variable.rv_shape)
+    return (values if variable.kept is None else values[variable.kept]).ravel().astype(float)

@@ -3,7 +3,16 @@
 from typing import Any
 
 from pymc_acss._base import quoted
-from pymc_acss.stats import _dependence, _mean, _members, _omitted, _shape, _spread
+from pymc_acss.stats import (
+    _dependence,
+    _mean,
+    _members,
+    _omitted,
+    _parts,
+    _shape,
+    _spread,
+    _thresholds,
+)
 from pymc_acss.stats._kind import Kind
 from pymc_acss.stats._statistic import Statistic, from_function, name_of
 
@@ -27,6 +36,9 @@ KINDS: tuple[Kind, ...] = (
     _dependence.Autocorrelation(),
     _mean.Interaction(),
     _spread.ColumnSpread(),
+    _parts.ZeroPart(),
+    _parts.NonzeroPart(),
+    _thresholds.ProportionalOdds(),
     _dependence.CorrelatedColumns(),
     _dependence.Zigzag(),
     _dependence.Neighbours(),

@@ -203,7 +203,9 @@ class Call:
         data = self.model.data.select_dtypes("category")
         kinds = {name: values.cat.categories.inferred_type for name, values in data.items()}
         found = [name for name, kind in kinds.items() if kind != "string"]
-        is_of_categories = self.family.name == "categorical" and self.family is not self.model.family
+        is_of_categories = (
+            self.family.name == "categorical" and self.family is not self.model.family
+        )
         if is_of_categories and self.response.strip("`") in self.model.data:
             found.append(self.response.strip("`"))
         return list(dict.fromkeys(found))

@@ -190,7 +190,9 @@ def _product(call: Call, remedy: Remedy) -> str:
     first, second = (_as_written(call, name) for name in remedy.columns)
     present = formulas.term_set(call.sides[call.parent])
     terms = [f"{one}:{other}" for one in first for other in second]
-    new = [term for term in terms if not formulas.term_set(term) <= present | formulas.term_set("1")]
+    new = [
+        term for term in terms if not formulas.term_set(term) <= present | formulas.term_set("1")
+    ]
     return f"Add {_add(call, new[0])} to the formula." if new else "Give their product a curve."
 
 

@@ -148,9 +148,13 @@ class _Edit:
         size = self.script.prior(f"size_{wish}", "HalfNormal", _rough(unit)).code
         length = self.script.prior(f"length_{wish}", "InverseGamma", f"3, {_rough(reach / 2)}").code
         kernel = f"{size}**2 * pm.gp.cov.Matern52({len(names)}, ls={length})"
-        gp = self.script.assign("gp", f"pm.gp.HSGP({[basis] * len(names)}, c=1.5, cov_func={kernel})")
+        gp = self.script.assign(
+            "gp", f"pm.gp.HSGP({[basis] * len(names)}, c=1.5, cov_func={kernel})"
+        )
         name = self.script.fresh(f"f_{wish}")
-        self.script.lines.append(f'{name} = {gp.code}.prior("{name}", np.column_stack([{columns}]))')
+        self.script.lines.append(
+            f'{name} = {gp.code}.prior("{name}", np.column_stack([{columns}]))'
+        )
         return Text(name)
 
     def slope(self, wish: str, text: Text, values: Array, unit: float) -> Text:
@@ -167,11 +171,15 @@ class _Edit:
         values = self.values(name)
         wish = name if self.remedy.names_columns else "x"
         if form is Form.SPLINE:
-            return self.process(wish, (name,), max(_LEAST_BASIS, _BASIS_A_DF * self.remedy.df), unit)
+            return self.process(
+                wish, (name,), max(_LEAST_BASIS, _BASIS_A_DF * self.remedy.df), unit
+            )
         if form is Form.LEVELS or self.is_labelled(name):
             index = self.script.column(name, as_codes=True).code
             arguments = f"{_rough(unit)}, shape={len(np.unique(values))}"
-            return Text(f"{self.script.prior(f'b_{wish}', 'ZeroSumNormal', arguments).code}[{index}]")
+            return Text(
+                f"{self.script.prior(f'b_{wish}', 'ZeroSumNormal', arguments).code}[{index}]"
+            )
         if form is Form.LOG:
             logs = Text(f"np.log({self.script.column(name).code})")
             return self.slope(f"log_{wish}", logs, np.log(values), unit)
@@ -370,7 +378,7 @@ def _field(edit: _Edit) -> bool:
 
 def _effects_law(edit: _Edit) -> bool:
     name = edit.remedy.latent
-    law = law_of(edit.model.named_vars[name])
+    law = law_of(edit.model.named_vars[name]) if edit.remedy.laws else None
     if law is None or law.name != "Normal":
         return False
     script = edit.script

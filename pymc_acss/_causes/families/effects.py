@@ -1,5 +1,8 @@
 """A latent variable does not follow its own law, or its groups need more than it gives them."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import scipy
 
@@ -12,16 +15,29 @@ from pymc_acss._causes.families import law
 from pymc_acss._causes.families.outliers import Outliers
 from pymc_acss._causes.finding import number
 from pymc_acss._causes.search import search
+from pymc_acss._causes.sizes import OnLink
 from pymc_acss._causes.working import Intervals, Working
 from pymc_acss._design.bases import group_means
 from pymc_acss._design.design import in_words
 from pymc_acss._linalg import standardised
+from pymc_acss._panels import members as panels
 from pymc_acss._residuals.effects import Effects
 from pymc_acss.stats import _dependence, _members, _shape
 from pymc_acss.stats._kind import Family
 
 _NO_SPREAD = 1e-9
+_NO_SLOPE = 1e-3  # slopes that move the predictor by less than this share of its unit
 _FOURTH_POWER = 4
+
+
+def _term(evidence: Evidence, effects: Effects) -> str:
+    return evidence.name_of(effects.name).term
+
+
+def _by_neighbours(evidence: Evidence, effects: Effects, on_the_map: bool = False) -> partial:
+    weights = effects.neighbours if on_the_map else None
+    title = _term(evidence, effects)
+    return partial(panels.modes_by_neighbours, name=effects.name, weights=weights, title=title)
 
 
 def _best_shape(evidence: Evidence, name: str, modes: Array) -> Found | None:
@@ -36,15 +52,19 @@ def _best_shape(evidence: Evidence, name: str, modes: Array) -> Found | None:
     return found[0] if found else None
 
 
+def _in_law(name: str, effects: Effects, words: str) -> Remedy:
+    return Remedy(words, Change.EFFECTS_LAW, laws=(name,), latent=effects.name)
+
+
 def _of_shape(evidence: Evidence, effects: Effects, value: float) -> Description:
-    name = effects.name
+    name = _term(evidence, effects)
     columns = effects.of(evidence.data)[0]
     modes = columns[np.mean(columns**_FOURTH_POWER, axis=1).argmax()]
-    found = _best_shape(evidence, name, modes)
+    found = _best_shape(evidence, effects.name, modes)
     cause = found.extension.cause if found else None
     if isinstance(cause, law.Skewness):
         size = float(scipy.stats.skew(modes))
-        remedy = Remedy("Try pm.SkewNormal for them, or another scale.")
+        remedy = _in_law("SkewNormal", effects, "Try pm.SkewNormal for them, or another scale.")
         return Description(size, f"The values of {name} are {law.skewed(size)}.", remedy)
     count = max(1, np.count_nonzero(~found.after.kept)) if found else 1
     far = np.argsort(-np.abs(modes - np.median(modes)))[:count]
@@ -56,16 +76,16 @@ def _of_shape(evidence: Evidence, effects: Effects, value: float) -> Description
         text += f", and it stands out at {', '.join(others)} too"
     if isinstance(cause, law.HeavyTails):
         text += ", and its tails are heavy"
-    remedy = Remedy(f"Check the data there, or try pm.StudentT for {name}.")
+    remedy = _in_law("StudentT", effects, f"Check the data there, or try pm.StudentT for {name}.")
     return Description(size, f"{text}.", remedy, first)
 
 
 def _light_tails(evidence: Evidence, effects: Effects, value: float) -> Description:
     text = (
-        f"The values of {effects.name} have light tails or two humps, with an excess kurtosis of "
+        f"The values of {_term(evidence, effects)} have light tails or two humps, with an excess kurtosis of "
         f"{number(-value)}."
     )
-    remedy = Remedy("Look for a factor that splits them, or try a pm.Mixture.")
+    remedy = Remedy("Look for a factor that splits them, or try a pm.Mixture.", Change.EFFECTS_LAW)
     return Description(-value, text, remedy)
 
 
@@ -77,44 +97,51 @@ def _member_codes(effects: Effects) -> Array:
     return np.where(members.sum(axis=1), members @ np.arange(effects.count), alone).astype(int)
 
 
-def _dependent_members(effects: Effects) -> Bearing:
-    return Bearing(unknown=f"the values of {effects.name} depend on each other in an unknown way")
+def _dependent_members(evidence: Evidence, effects: Effects) -> Bearing:
+    return Bearing(
+        unknown=f"the values of {_term(evidence, effects)} depend on each other in an unknown way"
+    )
 
 
-def _along_members(effects: Effects, correlation: float) -> Bearing:
+def _along_members(evidence: Evidence, effects: Effects, correlation: float) -> Bearing:
     if effects.members is None or effects.is_series:
-        return _dependent_members(effects)
+        return _dependent_members(evidence, effects)
     blocks = stretches(effects.count, correlation)
     return Bearing(blocks=(effects.members @ blocks).astype(int))
 
 
 def _too_smooth(evidence: Evidence, effects: Effects, value: float) -> Description:
     text = (
-        f"The values of {effects.name} follow each other more closely than the model allows, at a "
+        f"The values of {_term(evidence, effects)} follow each other more closely than the model allows, at a "
         f"correlation of {number(value)}."
     )
     words = "Try pm.AR or a pm.GaussianRandomWalk for them, or add what they are sorted by."
     if effects.is_series:
         words = "Try a smoother process or a higher order."
-    return Description(value, text, Remedy(words), bearing=_along_members(effects, value))
+    bearing = _along_members(evidence, effects, value)
+    panel = _by_neighbours(evidence, effects)
+    return Description(value, text, Remedy(words, Change.EFFECTS_LAW), bearing=bearing, panel=panel)
 
 
 def _zigzag(evidence: Evidence, effects: Effects, value: float) -> Description:
     text = (
-        f"The values of {effects.name} go up and down by turns, at a correlation of "
+        f"The values of {_term(evidence, effects)} go up and down by turns, at a correlation of "
         f"{number(-value)}, so they take up noise of the rows."
     )
     remedy = Remedy("Try a wider law for the rows, or add an effect for each.")
-    return Description(-value, text, remedy)
+    return Description(-value, text, remedy, panel=_by_neighbours(evidence, effects))
 
 
 def _alike_on_the_map(evidence: Evidence, effects: Effects, value: float) -> Description:
     text = (
-        f"Neighbours' values of {effects.name} are more alike than the model allows, at a "
+        f"Neighbours' values of {_term(evidence, effects)} are more alike than the model allows, at a "
         f"correlation of {number(value)}."
     )
-    remedy = Remedy("Try pm.CAR or pm.ICAR, or add a spatial trend.")
-    return Description(value, text, remedy, bearing=_dependent_members(effects))
+    remedy = Remedy("Try pm.CAR or pm.ICAR, or add a spatial trend.", Change.EFFECTS_LAW)
+    panel = _by_neighbours(evidence, effects, on_the_map=True)
+    return Description(
+        value, text, remedy, bearing=_dependent_members(evidence, effects), panel=panel
+    )
 
 
 def _closest(evidence: Evidence, effects: Effects, along: dict[str, Array]) -> tuple[str, float]:
@@ -130,31 +157,47 @@ def _closest(evidence: Evidence, effects: Effects, along: dict[str, Array]) -> t
 
 
 def _goes_with(
-    effects: Effects, what: str, where: str, size: float, along: dict[str, Array]
-) -> Description:
-    text = f"The values of {effects.name} go with {what}, at a correlation of {number(size)}."
-    bearing = Bearing(unknown=f"it is not clear what the values of {effects.name} go with")
-    if where:
-        bearing = Bearing(standardised(effects.members @ along[where])[:, None], adjusts_for=what)
-    return Description(size, text, Remedy("Add that to the predictor."), where, bearing=bearing)
+    evidence: Evidence, effects: Effects, along: dict[str, Array], naming: str
+) -> Description | None:
+    """`naming` puts one of the names in `along` into words."""
+    where, size = _closest(evidence, effects, along)
+    if not where:
+        return None
+    what = naming.format(where)
+    term = _term(evidence, effects)
+    return Description(
+        size,
+        f"The values of {term} go with {what}, at a correlation of {number(size)}.",
+        Remedy("Add that to the predictor."),
+        where,
+        bearing=Bearing(standardised(effects.members @ along[where])[:, None], adjusts_for=what),
+        panel=partial(
+            panels.modes_along, name=effects.name, values=along[where], title=term, label=what
+        ),
+    )
 
 
-def _with_group_size(evidence: Evidence, effects: Effects, value: float) -> Description:
+def _with_group_size(evidence: Evidence, effects: Effects, value: float) -> Description | None:
     assert effects.members is not None
     sizes = np.maximum(effects.members.sum(axis=0), 1)
-    along = {"group size": np.log(sizes)}
-    where, size = _closest(evidence, effects, along)
-    return _goes_with(effects, where, where, size, along)
+    return _goes_with(evidence, effects, {"group size": np.log(sizes)}, "the log of the {}")
 
 
-def _with_group_means(evidence: Evidence, effects: Effects, value: float) -> Description:
+def _with_group_means(evidence: Evidence, effects: Effects, value: float) -> Description | None:
+    members = effects.members
     own = evidence.designs.whole.own
-    means = {c.name: group_means(effects.members, c.values[:, None])[:, 0] for c in own}
-    where, size = _closest(evidence, effects, means)
-    return _goes_with(effects, f"the group's mean of {where or 'a covariate'}", where, size, means)
+    means = {c.name: group_means(members, c.values[:, None])[:, 0] for c in reversed(own)}
+    # The model has the group's mean of a column that is constant within groups.
+    varying = {c.name for c in own if not np.allclose(members @ means[c.name], c.values)}
+    means = {name: values for name, values in means.items() if name in varying}
+    found = _goes_with(evidence, effects, means, "the group's mean of {}")
+    if found is None:
+        return None
+    remedy = Remedy(found.remedy.words, Change.GROUP_MEAN, (found.where,), latent=effects.name)
+    return replace(found, remedy=remedy)
 
 
-def _slopes_differ(evidence: Evidence, effects: Effects, value: float) -> Description:
+def _slopes_differ(evidence: Evidence, effects: Effects, value: float) -> Description | None:
     members = effects.members
     own = evidence.designs.whole.own
     table = np.column_stack([np.zeros((len(evidence.fitted), 0)), *(c.values for c in own)])
@@ -164,17 +207,28 @@ def _slopes_differ(evidence: Evidence, effects: Effects, value: float) -> Descri
     place = max(slopes, key=lambda i: slopes[i](evidence.data)[0])
     name = own[place].name
     within = table[:, place] - members @ group_means(members, table)[:, place]
-    gaps = evidence.data.x[0] - evidence.fitted
-    squares = within**2 @ members
-    excess = ((gaps * within) @ members) ** 2 - gaps.var() * squares
-    size = float(np.sqrt(max(excess.sum() / (squares**2).sum(), 0)))
+    codes = _member_codes(effects)
+    design = max(evidence.designs.each.values(), key=lambda one: np.abs(within[one.span]).sum())
+    on_link = OnLink.of(evidence, design, np.arange(design.size), evidence.fitted[design.span])
+    own_codes = np.unique(codes[design.span], return_inverse=True)[1]
+    size = on_link.sd_of_effects(own_codes, within[design.span])
+    if size * within.std() < _NO_SLOPE * on_link.unit:
+        return None
+    groups = evidence.name_of(effects.name).groups
     text = (
-        f"The slope of {name} differs between the groups of {effects.name}, with a standard "
-        f"deviation of about {number(size)}."
+        f"The slope of {name} differs between the groups of {groups}, with a standard "
+        f"deviation of {number(size)}{on_link.words}."
     )
-    remedy = Remedy("Add a slope for each group.", Change.SLOPES, (name, effects.name))
-    bearing = Bearing(blocks=_member_codes(effects), shared=within)
-    return Description(size, text, remedy, name, bearing=bearing)
+    return Description(
+        size,
+        text,
+        Remedy("Add a slope for each group.", Change.SLOPES, (name,), latent=effects.name),
+        name,
+        bearing=Bearing(blocks=codes, shared=within),
+        panel=partial(
+            panels.slopes_of_groups, members=members, within=within, title=f"Slopes of {name}"
+        ),
+    )
 
 
 # How to describe what each statistic shows, given its value on the data.
@@ -201,4 +255,4 @@ class GroupEffects(Cause):
             return None
         effects = evidence.fit.effects[tested.about.variable]
         description = describe(evidence, effects, float(tested.raw[0]))
-        return self.lead_from(tested, effects.name, description)
+        return description and self.lead_from(tested, effects.name, description)

@@ -1,58 +1,71 @@
-"""The likelihood has the wrong spread, too few zeros, or the wrong shape."""
+"""The likelihood has the wrong spread or the wrong shape."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 import scipy
-from pytensor.tensor.random import basic as laws
 
 from pymc_acss._adapters.remedies import Change, Remedy
 from pymc_acss._base import Array
 from pymc_acss._causes.bearing import Bearing
 from pymc_acss._causes.cause import Cause, Description, Extension, Found
 from pymc_acss._causes.evidence import Tested
-from pymc_acss._causes.finding import number, this_model
+from pymc_acss._causes.finding import LEAST_FACTOR, factor, number, this_model
+from pymc_acss._causes.rivals import for_positive_values, for_values_from_zero, trying
 from pymc_acss._causes.rows import Rows
-from pymc_acss._causes.working import SKEW, TAILS, ZEROS, Shape, Working
+from pymc_acss._causes.working import SKEW, TAILS, Shape, Working
 from pymc_acss._variables.observed import Observed
 from pymc_acss.stats import _shape
 from pymc_acss.stats._kind import Kind
 
 _CHARGE = 1.0  # in log-likelihood, for one parameter
 _SHAPE_CHARGE = 1.5  # more, since a shape fits a little of any fault; and 1 more for counts
-_NEAR_ONE = 0.2  # a ratio this close to 1 needs a third digit
 _FARTHEST_ONE_IN = 100
 _NORMAL_MEDIAN_SIZE = 0.6745
 _PLOTTING_OFFSET = 0.6  # Blom's, for the expected order statistics of a normal sample
 _NO_SPREAD = 1e-12
+_LEAST_SKEWNESS = 0.01
+# A law for positive values is advised if it has this share of the gain of the fault itself.
+_SHARE_OF_GAIN = 0.7
 _CEILING = "Try pm.Binomial if the counts have a ceiling, or else pm.DiscreteWeibull."
+
+# For each law with no parameter for its spread, the one that adds it.
+WITH_A_SPREAD = {
+    "Poisson": "NegativeBinomial",
+    "Binomial": "BetaBinomial",
+    "Exponential": "Gamma",
+    "ZeroInflatedPoisson": "ZeroInflatedNegativeBinomial",
+    "HurdlePoisson": "HurdleNegativeBinomial",
+}
+
+
+def on_the_log_scale(rows: Rows, found: Found) -> Remedy | None:
+    """A law for positive values, where that mends most of what the extension does."""
+    return for_positive_values(rows, _SHARE_OF_GAIN * found.gain)
+
+
+def for_far_values(rows: Rows, found: Found) -> Remedy:
+    positive = on_the_log_scale(rows, found)
+    if positive is not None:
+        return positive
+    if rows.law_name == "Normal":
+        return trying("StudentT")
+    if rows.law_name == "LogNormal":
+        return replace(trying("StudentT"), words="Try pm.StudentT for the logs.")
+    if rows.law_name in WITH_A_SPREAD:
+        return trying(WITH_A_SPREAD[rows.law_name])
+    return for_positive_values(rows) or Remedy(
+        "Try a pm.Mixture with a wider component.", Change.LAW
+    )
 
 
 class OfTheLaw(Cause):
-    """A fault that another likelihood would mend.
-
-    Attributes
-    ----------
-    suggested_by
-        The statistics that look for it.
-    steps, any_step
-        What to try for some laws, by their type, and what for any other.
-    """
+    """A fault that another likelihood would mend. `suggested_by` are the statistics for it."""
 
     suggested_by: ClassVar[tuple[type[Kind], ...]]
-    steps: ClassVar[dict[type, str]] = {}
-    any_step: ClassVar[str]
-
-    def remedy(self, variable: Observed) -> Remedy:
-        own = [step for law, step in self.steps.items() if variable.is_a(law)]
-        return Remedy(own[0] if own else self.any_step, Change.LAW)
-
-    def seen_and_usual(self, rows: Rows) -> tuple[float, float]:
-        """Its statistic on the data, and the mean of that on the copies."""
-        tested = rows.best(*self.suggested_by)
-        assert tested is not None
-        return tested.raw[0], tested.raw[1:].mean()
+    is_of_law = True
 
 
 def _noun(variable: Observed) -> str:
@@ -74,16 +87,30 @@ class _Dispersion(OfTheLaw):
         change = np.mean(found.after.log_scale - model.log_scale)
         return None if self.direction * change < 0 else found
 
-    def describe(self, rows: Rows, found: Found) -> Description:
-        seen, usual = self.seen_and_usual(rows)
-        size = (seen / usual) ** self.direction
-        shown = f"{size:.2f}" if abs(size - 1) < _NEAR_ONE else number(size)
+    def remedy(self, rows: Rows) -> Remedy:
+        if rows.law_name == "Exponential":
+            return for_positive_values(rows) or trying("Gamma", "Weibull")
+        if rows.variable.discrete and self.direction < 0:
+            return Remedy(_CEILING, Change.LAW)
+        if rows.law_name in WITH_A_SPREAD:
+            return trying(WITH_A_SPREAD[rows.law_name])
+        return Remedy("Give the spread a free parameter, with a wide prior.", Change.SCALE)
+
+    def describe(self, rows: Rows, found: Found) -> Description | None:
+        tested = rows.best(*self.suggested_by)
+        assert tested is not None
+        ratio = tested.raw[0] / tested.raw[1:].mean()
+        if rows.law is not None and rows.law.has_two_parts:
+            ratio = np.mean(np.square((rows.x - rows.fitted) / rows.sd)) ** self.direction
+        if ratio < LEAST_FACTOR:
+            return None
+        size = ratio**self.direction
         model = this_model(rows.variable)
-        how = f"{shown} times as much as {model} allows"
+        how = f"{factor(size)} times as much as {model} allows"
         if size < 1:
-            how = f"only {shown} times as much as {model} expects"
+            how = f"only {factor(size)} times as much as {model} expects"
         text = f"The {_noun(rows.variable)} vary {how}."
-        return Description(size, text, self.remedy(rows.variable), bearing=Bearing(is_even=True))
+        return Description(size, text, self.remedy(rows), bearing=Bearing(is_even=True))
 
 
 class Overdispersion(_Dispersion):
@@ -92,12 +119,6 @@ class Overdispersion(_Dispersion):
     covers = ("skewness", "heavy tails")
     is_catch_all = True
     direction = 1
-    steps: ClassVar = {
-        laws.PoissonRV: "Try pm.NegativeBinomial.",
-        laws.BinomialRV: "Try pm.BetaBinomial.",
-        laws.ExponentialRV: "Try pm.Gamma or pm.Weibull.",
-    }
-    any_step = "Give the spread a free parameter, or add an effect for each row."
 
 
 class Underdispersion(_Dispersion):
@@ -105,35 +126,6 @@ class Underdispersion(_Dispersion):
     suggested_by = (_shape.Underdispersion,)
     is_of_shape = True
     direction = -1
-    steps: ClassVar = {
-        laws.PoissonRV: _CEILING,
-        laws.NegBinomialRV: _CEILING,
-        laws.ExponentialRV: "Try pm.Gamma or pm.Weibull.",
-    }
-    any_step = "Give the spread a free parameter, or a prior that lets it be smaller."
-
-
-class ZeroInflation(OfTheLaw):
-    name = "zero inflation"
-    suggested_by = (_shape.ExcessZeros,)
-    covers = ("skewness", "heavy tails", "underdispersion")
-    steps: ClassVar = {
-        laws.PoissonRV: "Try pm.ZeroInflatedPoisson or pm.HurdlePoisson.",
-        laws.NegBinomialRV: "Try pm.ZeroInflatedNegativeBinomial or pm.HurdleNegativeBinomial.",
-        laws.BinomialRV: "Try pm.ZeroInflatedBinomial.",
-    }
-    any_step = "Try a pm.Mixture with pm.DiracDelta.dist(0)."
-
-    def extensions(self, rows: Rows) -> Iterator[Extension]:
-        tested = rows.best(*self.suggested_by)
-        if tested:
-            yield Extension(self, _CHARGE, tested.pvalue, shape=ZEROS)
-
-    def describe(self, rows: Rows, found: Found) -> Description:
-        seen, usual = self.seen_and_usual(rows)
-        model = this_model(rows.variable)
-        text = f"There are {seen:,.0f} zeros, where {model} expects {number(usual)}."
-        return Description(seen - usual, text, self.remedy(rows.variable))
 
 
 class _OfShape(OfTheLaw):
@@ -164,16 +156,16 @@ class HeavyTails(_OfShape):
     suggested_by = (_shape.Outliers, _shape.HeavyTails)
     covers = ("skewness", "outliers")
     shape = TAILS
-    steps: ClassVar = {laws.NormalRV: "Try pm.StudentT."}
-    any_step = "Try a pm.Mixture with a wider component."
 
-    def describe(self, rows: Rows, found: Found) -> Description:
+    def describe(self, rows: Rows, found: Found) -> Description | None:
         size = _tail_ratio(found.before.residuals)
+        if size < LEAST_FACTOR:
+            return None
         text = (
-            f"The tails are heavy: the farthest {_noun(rows.variable)} lie {number(size)} times as "
+            f"The tails are heavy: the farthest {_noun(rows.variable)} lie {factor(size)} times as "
             f"far out as {this_model(rows.variable)} allows, given the spread of the rest."
         )
-        return Description(size, text, self.remedy(rows.variable))
+        return Description(size, text, for_far_values(rows, found))
 
 
 def skewed(size: float) -> str:
@@ -185,17 +177,20 @@ class Skewness(_OfShape):
     suggested_by = (_shape.Skewness,)
     covers = ("heavy tails", "outliers")
     shape = SKEW
-    steps: ClassVar = {
-        laws.NormalRV: "Try pm.SkewNormal, or for positive data pm.LogNormal or pm.Gamma."
-    }
-    any_step = "Try a law with another shape, such as pm.LogNormal, pm.Gamma or pm.Weibull."
 
-    def remedy(self, variable: Observed) -> Remedy:
-        if variable.discrete:
-            words = "Try a law with a free dispersion, such as a negative or a beta binomial."
-            return Remedy(words, Change.LAW)
-        return super().remedy(variable)
+    def remedy(self, rows: Rows, found: Found) -> Remedy:
+        if rows.law_name in WITH_A_SPREAD and rows.variable.discrete:
+            return trying(WITH_A_SPREAD[rows.law_name])
+        if rows.law_name == "Normal":
+            suited = on_the_log_scale(rows, found) or for_values_from_zero(rows)
+            return suited or trying("SkewNormal")
+        words = "Try an effect for each row, or a pm.Mixture."
+        if not rows.variable.discrete:
+            words = "Try a law with a parameter for its shape, or a pm.Mixture."
+        return for_positive_values(rows) or Remedy(words, Change.LAW)
 
-    def describe(self, rows: Rows, found: Found) -> Description:
-        size = float(scipy.stats.skew(found.before.residuals))
-        return Description(size, f"The residuals are {skewed(size)}.", self.remedy(rows.variable))
+    def describe(self, rows: Rows, found: Found) -> Description | None:
+        size = float(scipy.stats.skew(found.before.residuals[found.before.kept]))
+        if abs(size) < _LEAST_SKEWNESS:
+            return None
+        return Description(size, f"The residuals are {skewed(size)}.", self.remedy(rows, found))

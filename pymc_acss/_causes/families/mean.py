@@ -1,12 +1,11 @@
-"""The predictor lacks a term: a curve, a product, a covariate, or effects for groups."""
+"""The predictor lacks a term: a curve, a product or a covariate."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from pymc_acss._adapters.remedies import Change, Remedy
+from pymc_acss._adapters.remedies import Change, Form, Remedy
 from pymc_acss._base import Array
 from pymc_acss._causes.bearing import Bearing, centred_curve
 from pymc_acss._causes.cause import (
@@ -16,19 +15,19 @@ from pymc_acss._causes.cause import (
     Extension,
     Found,
     Lead,
+    score_gain,
     standardised_size,
 )
 from pymc_acss._causes.evidence import Evidence, Tested
 from pymc_acss._causes.finding import number
+from pymc_acss._causes.forms import COEFFICIENT_CHARGE, Term, basis_of, best_term
+from pymc_acss._causes.rivals import for_positive_values
 from pymc_acss._causes.rows import Rows, SuspectColumn
 from pymc_acss._design.bases import FARTHEST, Pair, mean_terms, pairs_of, products, smooth_basis
 from pymc_acss._design.design import Design
-from pymc_acss._linalg import new_directions, standardised
-from pymc_acss._panels.along import along_column
-from pymc_acss._panels.recorder import Recorder
-from pymc_acss._panels.view import View
+from pymc_acss._linalg import TINY, new_directions, standardised
 from pymc_acss._variables.frame import Column
-from pymc_acss.stats import _mean, _omitted
+from pymc_acss.stats import _dependence, _mean, _omitted
 
 _OF_THE_MEAN = (_mean.Trend, _mean.Curvature, _mean.Interaction, _mean.HosmerLemeshow)
 _OF_CURVES = (_mean.Trend, _mean.Curvature, _mean.HosmerLemeshow)
@@ -36,19 +35,25 @@ _CUBIC = 3
 
 # Charges in log-likelihood. Each choice among rivals also costs half the log of their number.
 _POWER_CHARGE = 1.2  # for each power past the line
+_SPLINE_CHARGE = 1.0  # for the choice of its size
+_CLEARLY_MORE = 1.4  # as a ratio of gains
 _LINK_CHARGE = 4.0  # for a curve in the fitted values, which fits a little of any other
 _PRODUCT_CHARGE = 0.8  # for each product
 _PAIR_CHARGE = 0.4
 _BEND_CHARGE = 1.4  # for the bend and the step of a column that the model lacks
-_GROUPS_CHARGE = 0.5
+_LEVEL_CHARGE = 0.5
 
 _SAME_COLUMN = 0.9999  # a correlation
 _MOST_ROWS_OFF = 0.95  # a size leaves out the outermost rows
-_TAMED = 8  # in sds: one outlier must not pass for its group's effect
-_MOST_FIXED_LEVELS = 3  # so few groups get a dummy each
-_LEAST_SHARE = 0.01  # of the variance, that groups are taken to have
-_NO_SPREAD = 1e-12
-_LEAST_PRIOR_ROWS = 1e-6
+_MOST_SPLINES = 3  # columns in which one is tried: those in which a first one promises most
+_FIRST_SPLINE = 8  # coefficients
+_CURVES = (Form.SQUARE, Form.LOG, Form.SPLINE)
+_NEW_TERMS = (Form.LINE, Form.SQUARE, Form.LOG)
+_CURVE_WORDS = {
+    Form.SQUARE: "Add its square.",
+    Form.LOG: "Add its log.",
+    Form.SPLINE: "Try a spline or a pm.gp.HSGP in it.",
+}
 _SHARPER = 0.3  # a square or a product with this share of a trend's surprise is named instead
 
 
@@ -66,18 +71,16 @@ def _off_by(size: float) -> str:
     return f"the model is off by up to {number(size)}."
 
 
-def _whole_column(rows: Rows, name: str) -> Column:
-    """With a row for every value, where an extension's columns have one for each of `places`."""
-    column = rows.evidence.column_named(rows.design, name)
-    if column is not None:
-        return column
-    given = [tested.about.column for tested in rows.evidence.tested if tested.about.column]
-    column = next(column for column in given if column.name == name)
-    observed = rows.evidence.designs.whole.observed_rows(name, np.arange(len(column.values)))
-    return column.take(observed[rows.design.span])
+def _form_along(rows: Rows, found: Found, forms: tuple[Form, ...]) -> Term | None:
+    """The form of term that would mend the fault, which may be richer than what showed it."""
+    values = rows.whole_column(found.extension.where).filled[rows.places]
+    before = found.before
+    return best_term(
+        values, before.residuals * before.kept, before.mean_columns, rows.weights, forms
+    )
 
 
-def _adjusting_for(column: Column) -> Bearing:
+def adjusting_for(column: Column) -> Bearing:
     """For a column that would join the predictor as it is, or as dummies."""
     if column.levels is None:
         terms = np.column_stack([column.filled, np.isnan(column.values)])
@@ -116,40 +119,93 @@ def _strongest_product(evidence: Evidence, design: Design, pairs: list[Pair]) ->
 
 class Nonlinearity(Cause):
     name = "nonlinearity"
+    precedes = ("autocorrelation",)
 
     def extensions(self, rows: Rows) -> Iterator[Extension]:
+        numeric = [column for column in rows.covariates.values() if column.levels is None]
+        curved = [column for column in numeric if len(np.unique(column.filled)) > 2]
         tested = rows.best(*_OF_THE_MEAN)
         if tested:
-            yield from self._curves(rows, tested.pvalue)
+            yield from self._powers(rows, curved, tested.pvalue)
+        # A wiggle that no cubic follows shows as dependence, if the rows are in its column's order.
+        suspects = [one for one in (tested, rows.best(_dependence.Autocorrelation)) if one]
+        if suspects and curved:
+            yield from self._splines(rows, curved, min(one.pvalue for one in suspects))
         yield from _along_given(self, rows, in_the_model=True)
 
-    def _curves(self, rows: Rows, pvalue: float) -> Iterator[Extension]:
-        numeric = [c for c in rows.own + rows.taken(rows.design.used) if c.levels is None]
-        curved = {column.name: column for column in numeric if len(np.unique(column.filled)) > 2}
-        for name, column in curved.items():
+    def _powers(self, rows: Rows, curved: list[Column], pvalue: float) -> Iterator[Extension]:
+        for column in curved:
             values = standardised(column.filled).clip(-FARTHEST, FARTHEST)[:, None]
             for degree in (2, _CUBIC):
                 charge = _POWER_CHARGE * (degree - 1) + 0.5 * np.log(len(curved))
                 powers = rows.weights * values ** np.arange(1, degree + 1)
-                yield Extension(self, charge, pvalue, name, powers)
+                yield Extension(self, charge, pvalue, column.name, powers)
         if np.ptp(rows.fitted):
             cubic = rows.weights * smooth_basis(rows.fitted, _CUBIC)
             yield Extension(self, _LINK_CHARGE, pvalue, rows.fitted_name, cubic)
 
+    def _splines(self, rows: Rows, curved: list[Column], pvalue: float) -> Iterator[Extension]:
+        known = rows.model().mean_columns
+        residuals = rows.intervals.middle
+
+        def promise(column: Column) -> float:
+            return score_gain(known, smooth_basis(column.filled, _FIRST_SPLINE), residuals)
+
+        best = sorted(curved, key=promise)[-_MOST_SPLINES:] if curved[_MOST_SPLINES:] else curved
+        for column in best:
+            term = best_term(column.filled, residuals, known, rows.weights, (Form.SPLINE,))
+            if term is None or term.df <= _CUBIC:
+                continue
+            basis = rows.weights * basis_of(column.filled, term.form, term.df)
+            added = new_directions(known, basis).shape[1]
+            charge = _SPLINE_CHARGE + COEFFICIENT_CHARGE * added + 0.5 * np.log(len(curved))
+            yield Extension(self, charge, pvalue, column.name, basis, term=term)
+
+    def promise(self, model: Working, extension: Extension, residuals: Array) -> float:
+        """The score test cannot gain more than half of the rows, which is unfair to a spline."""
+        assert extension.mean is not None
+        share = 2 * score_gain(model.mean_columns, extension.mean, residuals) / len(residuals)
+        return -0.5 * len(residuals) * np.log(max(1 - share, TINY)) - extension.charge
+
+    def _remedy(self, rows: Rows, found: Found) -> Remedy:
+        where = found.extension.where
+        if rows.law_name == "Normal":
+            # A curve in a named column is the plainer change, so logs must gain clearly more.
+            positive = for_positive_values(rows, (_CLEARLY_MORE if where else 1) * found.gain)
+            if positive is not None:
+                return positive
+        if not where:
+            return self._in_some_column(rows, found)
+        term = _form_along(rows, found, _CURVES)
+        if term is None:
+            return Remedy("Try another link, or a product with another covariate.")
+        return Remedy(_CURVE_WORDS[term.form], Change.CURVE, (where,), form=term.form, df=term.df)
+
+    def _in_some_column(self, rows: Rows, found: Found) -> Remedy:
+        """For a curve in the fitted values: the curve in one covariate that gains most."""
+        terms = {}
+        for name, column in rows.covariates.items():
+            along = replace(found, extension=replace(found.extension, where=name))
+            term = _form_along(rows, along, _CURVES) if column.levels is None else None
+            if term is not None and term.gain > _SHARPER * found.gain:
+                terms[name] = term
+        if not terms:
+            return Remedy("Try another link, or products of the covariates.")
+        name = max(terms, key=lambda name: terms[name].gain)
+        form, df, _ = terms[name]
+        words = f"Try another link, or a curve in {name}."
+        return Remedy(words, Change.CURVE, (name,), form=form, df=df)
+
     def describe(self, rows: Rows, found: Found) -> Description:
         where = found.extension.where
         size = _shift(rows, found)
-        remedy = Remedy("Try another link, or transform the covariates.")
-        if where:
-            words = "Add its square, or a spline or pm.gp.HSGP in it."
-            remedy = Remedy(words, Change.CURVE, (where,))
         text = f"The mean is curved in {where or 'the fitted value'}: {_off_by(size)}"
         assert found.extension.mean is not None
         degree = int(np.clip(found.extension.mean.shape[1], 2, _CUBIC))
         fitted = rows.evidence.fitted[rows.design.span]
-        along = _whole_column(rows, where).filled if where else fitted
+        along = rows.whole_column(where).filled if where else fitted
         bearing = Bearing(centred_curve(along, degree))
-        return Description(size, text, remedy, where, bearing=bearing)
+        return Description(size, text, self._remedy(rows, found), where, bearing=bearing)
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
         design = evidence.design_of(tested)
@@ -158,7 +214,7 @@ class Nonlinearity(Cause):
         size = standardised_size(tested)
         if tested.is_a(_mean.Curvature) and design.own:
             where = _strongest_product(evidence, design, [(c, c) for c in design.own])[0].name
-            remedy = Remedy("Add its square, or a spline.", Change.CURVE, (where,))
+            remedy = Remedy("Add its square.", Change.CURVE, (where,), form=Form.SQUARE)
             description = Description(size, f"The log odds are curved in {where}.", remedy, where)
             return self.lead_from(tested, design.variable.name, description)
         sharper = evidence.best(_mean.Curvature, _mean.Interaction, variable=design.variable.name)
@@ -191,7 +247,7 @@ class Interaction(Cause):
         if not tested:
             return
         by_name: dict[str, list[Pair]] = {}
-        for pair in pairs_of(rows.own):
+        for pair in pairs_of(rows.basic):
             by_name.setdefault(_pair_name(pair), []).append(pair)
         for name, pairs in by_name.items():
             charge = _PAIR_CHARGE + _PRODUCT_CHARGE * len(pairs) + 0.5 * np.log(len(by_name))
@@ -224,45 +280,24 @@ class Interaction(Cause):
         return self.lead_from(tested, design.variable.name, description)
 
 
-def _group_effects(residuals: Array, codes: Array) -> tuple[Array, Array]:
-    """Each value's group effect, predicted from the rows before it, and from all rows."""
-    centred = residuals - residuals.mean()
-    sizes = np.bincount(codes)
-    sums = np.bincount(codes, centred)
-    groups = int(np.count_nonzero(sizes))
-    between = float((sums**2 / np.maximum(sizes, 1)).sum())
-    within = (float(centred @ centred) - between) / max(len(codes) - groups, 1)
-    variance = max((between - groups * within) / len(codes), _LEAST_SHARE * within, _NO_SPREAD)
-    prior_rows = within / variance + _LEAST_PRIOR_ROWS
-    by_group = pd.Series(centred).groupby(codes)
-    earlier = (by_group.cumsum() - centred) / (by_group.cumcount() + prior_rows)
-    return earlier.to_numpy(), (sums / (sizes + prior_rows))[codes]
+def has_two_levels(column: Column) -> bool:
+    """Such a factor is a covariate like any other."""
+    return len(column.levels or ()) <= 2
 
 
-def _in_groups(cause: Cause, rows: Rows, suspect: SuspectColumn) -> Extension:
-    """Effects that are predicted from earlier rows alone gain nothing by chance."""
+def with_dummies(cause: Cause, rows: Rows, suspect: SuspectColumn) -> Extension:
     column = suspect.column
-    count = len(column.levels or ())
-    if count <= _MOST_FIXED_LEVELS:
-        earlier = whole = rows.weights * np.eye(count)[column.values]
-    else:
-        residuals = rows.all_residuals[rows.places].clip(-_TAMED, _TAMED)
-        earlier, whole = (part[:, None] for part in _group_effects(residuals, column.values))
+    dummies = rows.weights * np.eye(len(column.levels or ()))[column.values]
+    charge = suspect.charge + _LEVEL_CHARGE
     return Extension(
         cause,
-        suspect.charge + _GROUPS_CHARGE,
+        charge,
         suspect.pvalue,
         column.name,
-        earlier,
+        dummies,
         column=column,
-        afterwards=whole,
         surprise=suspect.surprise,
     )
-
-
-def _has_two_levels(suspect: SuspectColumn) -> bool:
-    """Such a factor is a covariate like any other."""
-    return len(suspect.column.levels or ()) <= 2
 
 
 class OmittedCovariate(Cause):
@@ -270,59 +305,30 @@ class OmittedCovariate(Cause):
 
     def extensions(self, rows: Rows) -> Iterator[Extension]:
         yield from _along_given(self, rows, in_the_model=False)
-        for suspect in filter(_has_two_levels, rows.suspect_columns(_omitted.Groups)):
-            yield _in_groups(self, rows, suspect)
+        for suspect in rows.suspect_columns(_omitted.Groups):
+            if has_two_levels(suspect.column):
+                yield with_dummies(self, rows, suspect)
 
     def describe(self, rows: Rows, found: Found) -> Description:
         where = found.extension.where
         size = _shift(rows, found)
         text = f"The residuals follow {where}, which the model leaves out: {_off_by(size)}"
-        remedy = Remedy("Add it to the predictor.", Change.COLUMN, (where,))
-        bearing = _adjusting_for(_whole_column(rows, where))
+        is_numeric = rows.whole_column(where).levels is None
+        term = _form_along(rows, found, _NEW_TERMS) if is_numeric else None
+        form = Form.LINE if term is None else term.form
+        what = {Form.LINE: "it", Form.SQUARE: "it and its square", Form.LOG: "its log"}[form]
+        remedy = Remedy(f"Add {what} to the predictor.", Change.COLUMN, (where,), form=form)
+        bearing = adjusting_for(rows.whole_column(where))
         return Description(size, text, remedy, where, CAUTION, bearing=bearing)
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
         design = evidence.design_of(tested)
         column = tested.about.column
-        if not (design.is_nominal and tested.is_a(_omitted.Omitted) and column):
+        if not (design.is_nominal and tested.is_a(_omitted.Omitted, _omitted.Groups) and column):
+            return None
+        if not has_two_levels(column):
             return None
         remedy = Remedy("Add it to the predictors.", Change.COLUMN, (column.name,))
         text = f"The categories follow {column.name}."
         description = Description(standardised_size(tested), text, remedy, column.name, CAUTION)
         return self.lead_from(tested, design.variable.name, description)
-
-
-class OmittedGroups(Cause):
-    name = "omitted groups"
-    covers = ("underdispersion",)
-
-    def extensions(self, rows: Rows) -> Iterator[Extension]:
-        for suspect in rows.suspect_columns(_omitted.Groups):
-            if not _has_two_levels(suspect):
-                yield _in_groups(self, rows, suspect)
-
-    def describe(self, rows: Rows, found: Found) -> Description:
-        column = found.extension.column
-        assert column is not None
-        size = float(_group_effects(rows.x - rows.fitted, column.values)[1].std())
-        text = f"The groups of {column.name} differ, with a standard deviation of {number(size)}."
-        words = "Add an effect for each, as in pm.Normal(name, 0, tau, shape=groups)[codes]."
-        remedy = Remedy(words, Change.GROUPS, (column.name,))
-        groups = _whole_column(rows, column.name).as_groups()
-        bearing = Bearing(blocks=groups.values, shared=np.ones(rows.design.size))
-        if len(groups.levels or ()) <= _MOST_FIXED_LEVELS:
-            bearing = _adjusting_for(groups)
-        return Description(size, text, remedy, column.name, CAUTION, bearing=bearing)
-
-    def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
-        design = evidence.design_of(tested)
-        column = tested.about.column
-        if not (design.is_nominal and tested.is_a(_omitted.Groups) and column):
-            return None
-        remedy = Remedy("Add an effect for each.", Change.GROUPS, (column.name,))
-        text = f"The groups of {column.name} differ."
-        description = Description(standardised_size(tested), text, remedy, column.name, CAUTION)
-        return self.lead_from(tested, design.variable.name, description)
-
-    def panel(self, recorder: Recorder, design: Design, column: Column | None) -> View | None:
-        return None if column is None else along_column(recorder, design, column.as_groups())

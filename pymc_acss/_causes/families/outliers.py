@@ -2,34 +2,44 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
-from pytensor.tensor.random.basic import NormalRV
+import scipy
 
 from pymc_acss._adapters.remedies import Remedy
 from pymc_acss._causes.cause import Description, Extension, Found, Lead, standardised_size
 from pymc_acss._causes.evidence import Evidence, Tested
-from pymc_acss._causes.families.law import OfTheLaw
+from pymc_acss._causes.families.law import OfTheLaw, for_far_values
 from pymc_acss._causes.finding import number
 from pymc_acss._causes.rows import Rows
 from pymc_acss._causes.working import Working
 from pymc_acss.stats import _shape
 from pymc_acss.stats._kind import Family
 
+_CHECK = "Check the data there first."
 _MOST_OUTLIERS = 5  # more are a heavy tail
 _ROWS_AN_OUTLIER = 10
 _CHARGE = -0.5  # each outlier pays for itself in `fit`, and a tie with heavy tails goes to them
+_LEAST_FROM_THE_FIT = 2.0  # in sds: or the sentence on it would show nothing
+_BY_CHANCE = 0.1  # that any of the values lies as far out as an outlier must
+
+
+def _is_far(model: Working) -> Array:
+    """Whether each value is far out, under the fitted model and under the working one too."""
+    data = model.data
+    least = -scipy.special.ndtri(_BY_CHANCE / 2 / len(model.kept))
+
+    def nearest(mean: Array | float, scale: Array | float) -> Array:
+        return np.abs((np.clip(mean, data.low, data.high) - mean) / scale)
+
+    moved = nearest(model.mean, np.exp(model.log_scale))
+    return (moved > least) & (nearest(0.0, 1.0) > _LEAST_FROM_THE_FIT)
 
 
 class Outliers(OfTheLaw):
     name = "outliers"
     suggested_by = (_shape.Outliers, _shape.HeavyTails)
     is_of_shape = True
-    steps: ClassVar = {NormalRV: "Check the data there, and if they are right, try pm.StudentT."}
-    any_step = (
-        "Check the data there, and if they are right, try a pm.Mixture with a wider component."
-    )
 
     def extension(self, tested: Tested) -> Extension:
         return Extension(self, _CHARGE, tested.pvalue)
@@ -39,23 +49,26 @@ class Outliers(OfTheLaw):
         if tested:
             yield self.extension(tested)
 
-    def fit(self, model: Working, extension: Extension) -> Found:
+    def fit(self, model: Working, extension: Extension) -> Found | None:
         """Each outlier is one value in n, and lies anywhere within about its own distance."""
         data = model.data
         count = len(model.kept)
         widths = np.where(data.high > data.low, data.high - data.low, 1.0).clip(max=1)
         as_outlier = np.log(widths / count / (2 * np.abs(data.middle) + 1))
         most = min(_MOST_OUTLIERS, max(count // _ROWS_AN_OUTLIER, 1))
-        best = Found(extension, -np.inf, model, model)
+        best = None
+        is_far = _is_far(model)
         trimmed = model
         set_aside = 0.0
         for tried, place in enumerate(np.argsort(-np.abs(model.residuals) * model.kept)[:most]):
+            if not (tried or is_far[place]):
+                break
             if tried and trimmed.terms()[place] > as_outlier[place] + 1:
                 break
             trimmed = replace(trimmed, kept=trimmed.kept & (np.arange(count) != place)).fitted()
             set_aside += as_outlier[place]
             gain = trimmed.logp + set_aside - model.logp
-            if gain > best.gain:
+            if best is None or gain > best.gain:
                 best = Found(extension, gain, model, trimmed)
         return best
 
@@ -71,10 +84,11 @@ class Outliers(OfTheLaw):
             distance = number(abs(residuals[places[0]]))
             text += f"which is {distance} standard deviations from what the rows before it predict."
         else:
-            text += f"where the model expects {expected:.3g}."
+            text += f"where the model expects {expected:.3g}, give or take {number(rows.sd[places[0]])}."
         if others:
             text += f" So {'are rows' if len(others) > 1 else 'is row'} {', '.join(others)}."
-        return Description(float(value - expected), text, self.remedy(rows.variable), first)
+        remedy = for_far_values(rows, found)
+        return Description(float(value - expected), f"{text} {_CHECK}", remedy, first)
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
         design = evidence.design_of(tested)

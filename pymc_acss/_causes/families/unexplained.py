@@ -25,8 +25,8 @@ class Unexplained(Cause):
         top = max(evidence.tested, key=lambda tested: tested.surprise)
         light = evidence.best(_shape.LightTails)
         if light:
-            text = "The residuals have light tails or two humps."
-            words = "Look for a factor that splits them, or try a pm.Mixture."
+            text = "The residuals have light tails."
+            words = "Look for a bound on the values, or for a factor that splits them."
         else:
             text = (
                 "No single change that was tried explains the misfit, which shows most in "
