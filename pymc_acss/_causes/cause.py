@@ -93,8 +93,6 @@ class Cause:
         In `findings["cause"]`.
     covers
         Causes that are not tried after this one: they would only fit what it leaves.
-    precedes
-        Causes that would also fit this one. It is named in their place if it gains nearly as much.
     frees_scale, needs_scale
         A cause that needs a free scale waits while one that would free it is still in play.
     is_catch_all
@@ -109,7 +107,6 @@ class Cause:
 
     name: ClassVar[str]
     covers: ClassVar[tuple[str, ...]] = ()
-    precedes: ClassVar[tuple[str, ...]] = ()
     frees_scale: ClassVar[bool] = False
     needs_scale: ClassVar[bool] = False
     is_catch_all: ClassVar[bool] = False
@@ -131,6 +128,10 @@ class Cause:
         """None if the fit shows that this is not the cause."""
         after = model.extended(extension.mean, extension.scale, extension.shape).fitted()
         return Found(extension, after.logp - model.logp, model, after)
+
+    def comes_before(self, found: Found, top: Found) -> bool:
+        """Whether to name this cause in place of one that gains more, since it would cause that."""
+        return False
 
     def describe(self, rows: Rows, found: Found) -> Description | None:
         """None if its figure, in the user's terms, would show nothing."""

@@ -16,7 +16,6 @@ _LEVEL_LATER = 0.04
 # Structure is named before a catch-all if it has this share of the gain, and adds this much to it.
 _SHARE_OF_CATCH_ALL = 0.4
 _BEYOND_CATCH_ALL = 3.5
-_SHARE_OF_PRECEDED = 0.7  # of the net gain, for a cause to be named before one that it precedes
 
 
 def _open_now(model: Working, extensions: list[Extension]) -> list[Extension]:
@@ -56,8 +55,7 @@ def _structure_behind(top: Found, tried: list[Found]) -> Found:
 def _named_first(top: Found, tried: list[Found]) -> Found:
     """In place of dependence, say, a curve or groups that make neighbouring rows alike."""
     for found in tried:
-        precedes = top.extension.cause.name in found.extension.cause.precedes
-        if precedes and found.net > _SHARE_OF_PRECEDED * top.net:
+        if found.net > 0 and found.extension.cause.comes_before(found, top):
             return replace(found, gain=found.gain + top.net - found.net)
     return _structure_behind(top, tried) if top.extension.cause.is_catch_all else top
 

@@ -25,7 +25,18 @@ from pymc_acss.stats._catalogue import KINDS
 
 _STATISTICS_PANEL = "statistics"
 _IMPACT_PANEL = "impact"
-_VIEWS = ("qq", "fitted", "covariate", "rootogram", "calibration", "effects", "correlogram", "map")
+_VIEWS = (
+    "qq",
+    "fitted",
+    "covariate",
+    "rootogram",
+    "calibration",
+    "effects",
+    "correlogram",
+    "map",
+    "histogram",
+    "survival",
+)
 _MOST_PANELS = 6
 _FORMAT_VERSION = 3
 _ARRAYS_OF_A_VIEW = ("curves", "dots")
@@ -196,8 +207,8 @@ class CheckResult(Tabled):
         ----------
         kind : str, optional
             For one kind of panel alone: "qq", "fitted", "covariate", "rootogram", "calibration",
-            "effects", "correlogram" or "map". "statistics" shows each statistic against its null,
-            and "impact" each estimate's interval as it is and as it should be.
+            "effects", "correlogram", "map", "histogram" or "survival". "statistics" shows each
+            statistic against its null, and "impact" each estimate's interval as it is and should be.
         """
         from pymc_acss._report import plots
 

@@ -114,6 +114,9 @@ def _plot_curves(view: View, ax: Any) -> None:
         width = _BAR_WIDTH * np.diff(places).min() if len(places) > 1 else 0.5
         ax.bar(places, high - low, width, low, label=band, **_BAND)
         ax.plot(places, data, "o", label="data", **_CURVE)
+    elif view.kind == "survival":
+        ax.fill_between(places, low, high, lw=0, step="post", label=band, **_BAND)
+        ax.step(places, data, where="post", label="data", **_CURVE)
     else:
         ax.fill_between(places, low, high, lw=0, label=band, **_BAND)
         label = "data, binned" if view.dots.size else "data"

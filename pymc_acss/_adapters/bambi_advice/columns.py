@@ -10,10 +10,7 @@ import pandas as pd
 # A formula cannot quote a backquote, and Bambi, PyMC or xarray split names at the others.
 _UNSAFE = re.compile(r"[`|/\\~:\x00-\x1f]|^$")
 # Bambi's own variables, with which a term may not share a name.
-_TAKEN = frozenset(
-    ["Intercept", "mu", "sigma", "nu", "alpha", "kappa", "lam", "psi", "p", "threshold"]
-    + ["chain", "draw"]
-)
+_TAKEN = ("Intercept", "mu", "sigma", "nu", "alpha", "kappa", "lam", "psi", "p", "chain", "draw")
 
 
 class Made(NamedTuple):

@@ -82,8 +82,8 @@ def _of_shape(evidence: Evidence, effects: Effects, value: float) -> Description
 
 def _light_tails(evidence: Evidence, effects: Effects, value: float) -> Description:
     text = (
-        f"The values of {_term(evidence, effects)} have light tails or two humps, with an excess kurtosis of "
-        f"{number(-value)}."
+        f"The values of {_term(evidence, effects)} have light tails or two humps, with an excess "
+        f"kurtosis of {number(-value)}."
     )
     remedy = Remedy("Look for a factor that splits them, or try a pm.Mixture.", Change.EFFECTS_LAW)
     return Description(-value, text, remedy)
@@ -112,8 +112,8 @@ def _along_members(evidence: Evidence, effects: Effects, correlation: float) -> 
 
 def _too_smooth(evidence: Evidence, effects: Effects, value: float) -> Description:
     text = (
-        f"The values of {_term(evidence, effects)} follow each other more closely than the model allows, at a "
-        f"correlation of {number(value)}."
+        f"The values of {_term(evidence, effects)} follow each other more closely than the "
+        f"model allows, at a correlation of {number(value)}."
     )
     words = "Try pm.AR or a pm.GaussianRandomWalk for them, or add what they are sorted by."
     if effects.is_series:
@@ -134,8 +134,8 @@ def _zigzag(evidence: Evidence, effects: Effects, value: float) -> Description:
 
 def _alike_on_the_map(evidence: Evidence, effects: Effects, value: float) -> Description:
     text = (
-        f"Neighbours' values of {_term(evidence, effects)} are more alike than the model allows, at a "
-        f"correlation of {number(value)}."
+        f"Neighbours' values of {_term(evidence, effects)} are more alike than the model "
+        f"allows, at a correlation of {number(value)}."
     )
     remedy = Remedy("Try pm.CAR or pm.ICAR, or add a spatial trend.", Change.EFFECTS_LAW)
     panel = _by_neighbours(evidence, effects, on_the_map=True)

@@ -35,6 +35,7 @@ from pymc_acss.stats import _omitted
 _GROUPS_CHARGE = 0.5
 _SLOPES_CHARGE = 4.0
 
+_SHARE_OF_DEPENDENCE = 0.6  # of its gain, for groups to be named before it
 _TAMED = 8  # in sds: one outlier must not pass for its group's effect
 _MOST_FITTED_LEVELS = 3  # so few groups are fitted with a dummy each
 _MOST_FIXED_LEVELS = 4  # so few say too little of their own spread for a hierarchy
@@ -103,7 +104,6 @@ def _remedy(groups: Column, slope: Column | None) -> Remedy:
 class OmittedGroups(Cause):
     name = "omitted groups"
     covers = ("underdispersion",)
-    precedes = ("autocorrelation",)
 
     def extensions(self, rows: Rows) -> Iterator[Extension]:
         for suspect in rows.suspect_columns(_omitted.Groups):
@@ -135,6 +135,11 @@ class OmittedGroups(Cause):
             earlier, whole = (part[:, None] for part in _predicted(residuals, column.values, line))
             charge = plain.charge + _SLOPES_CHARGE
             yield replace(plain, charge=charge, mean=earlier, afterwards=whole, slope=slope)
+
+    def comes_before(self, found: Found, top: Found) -> bool:
+        """Rows that share a group's effect are alike, and so are neighbours within the group."""
+        is_dependence = top.extension.cause.name == "autocorrelation"
+        return is_dependence and found.net > _SHARE_OF_DEPENDENCE * top.net
 
     def describe(self, rows: Rows, found: Found) -> Description:
         column = found.extension.column

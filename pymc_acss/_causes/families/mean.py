@@ -20,9 +20,10 @@ from pymc_acss._causes.cause import (
 )
 from pymc_acss._causes.evidence import Evidence, Tested
 from pymc_acss._causes.finding import number
-from pymc_acss._causes.forms import COEFFICIENT_CHARGE, Term, basis_of, best_term
+from pymc_acss._causes.forms import Term, basis_of, best_term
 from pymc_acss._causes.rivals import for_positive_values
 from pymc_acss._causes.rows import Rows, SuspectColumn
+from pymc_acss._causes.working import Working
 from pymc_acss._design.bases import FARTHEST, Pair, mean_terms, pairs_of, products, smooth_basis
 from pymc_acss._design.design import Design
 from pymc_acss._linalg import TINY, new_directions, standardised
@@ -35,7 +36,7 @@ _CUBIC = 3
 
 # Charges in log-likelihood. Each choice among rivals also costs half the log of their number.
 _POWER_CHARGE = 1.2  # for each power past the line
-_SPLINE_CHARGE = 1.0  # for the choice of its size
+_SHARE_OF_DEPENDENCE = 0.5  # of its gain, for a curve to be named in its place
 _CLEARLY_MORE = 1.4  # as a ratio of gains
 _LINK_CHARGE = 4.0  # for a curve in the fitted values, which fits a little of any other
 _PRODUCT_CHARGE = 0.8  # for each product
@@ -119,7 +120,6 @@ def _strongest_product(evidence: Evidence, design: Design, pairs: list[Pair]) ->
 
 class Nonlinearity(Cause):
     name = "nonlinearity"
-    precedes = ("autocorrelation",)
 
     def extensions(self, rows: Rows) -> Iterator[Extension]:
         numeric = [column for column in rows.covariates.values() if column.levels is None]
@@ -158,7 +158,8 @@ class Nonlinearity(Cause):
                 continue
             basis = rows.weights * basis_of(column.filled, term.form, term.df)
             added = new_directions(known, basis).shape[1]
-            charge = _SPLINE_CHARGE + COEFFICIENT_CHARGE * added + 0.5 * np.log(len(curved))
+            # Schwarz's charge, since a spline also fits much of any slow dependence.
+            charge = 0.5 * (added * np.log(len(rows.x)) + np.log(len(curved)))
             yield Extension(self, charge, pvalue, column.name, basis, term=term)
 
     def promise(self, model: Working, extension: Extension, residuals: Array) -> float:
@@ -166,6 +167,14 @@ class Nonlinearity(Cause):
         assert extension.mean is not None
         share = 2 * score_gain(model.mean_columns, extension.mean, residuals) / len(residuals)
         return -0.5 * len(residuals) * np.log(max(1 - share, TINY)) - extension.charge
+
+    def comes_before(self, found: Found, top: Found) -> bool:
+        """Along rows in its column's order, a curve looks like dependence, and then leaves none."""
+        is_dependence = top.extension.cause.name == "autocorrelation"
+        if not (is_dependence and found.net > _SHARE_OF_DEPENDENCE * top.net):
+            return False
+        both = found.after.extended(top.extension.mean).fitted()
+        return both.logp - found.after.logp < top.extension.charge
 
     def _remedy(self, rows: Rows, found: Found) -> Remedy:
         where = found.extension.where

@@ -95,8 +95,8 @@ class Mixture(Cause):
         gaps = rows.x - rows.fitted
         size = float(gaps[is_upper].mean() - gaps[~is_upper].mean())
         text = (
-            f"The residuals have two humps, {number(size)} apart, with {is_upper.mean():.0%} of the "
-            "values in the upper one."
+            f"The residuals have two humps, {number(size)} apart, with {is_upper.mean():.0%} of "
+            "the values in the upper one."
         )
         remedy = Remedy("Try a pm.Mixture, or look for a factor that splits them.", Change.MIXTURE)
         return Description(size, text, remedy, panel=partial(histogram, design=rows.design))

@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from pymc_acss._adapters.remedies import Remedy
+from pymc_acss._base import Array
 from pymc_acss._causes.cause import Description, Extension, Found, Lead, standardised_size
 from pymc_acss._causes.evidence import Evidence, Tested
 from pymc_acss._causes.families.law import OfTheLaw, for_far_values
@@ -84,7 +85,8 @@ class Outliers(OfTheLaw):
             distance = number(abs(residuals[places[0]]))
             text += f"which is {distance} standard deviations from what the rows before it predict."
         else:
-            text += f"where the model expects {expected:.3g}, give or take {number(rows.sd[places[0]])}."
+            spread = number(rows.sd[places[0]])
+            text += f"where the model expects {expected:.3g}, give or take {spread}."
         if others:
             text += f" So {'are rows' if len(others) > 1 else 'is row'} {', '.join(others)}."
         remedy = for_far_values(rows, found)
