@@ -1,6 +1,7 @@
 """The spread of group effects on the link's scale, where a prior for it would go."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -15,6 +16,14 @@ _ITERATIONS = 40
 _EDGE = 1e-6  # a chance stays this far inside (0, 1)
 _LONGEST_STEP = 1.0  # on the scale of a log or a logit, where a full step may overshoot
 _LOGISTIC_INFORMATION = 1 / 3  # of one value, on its location
+
+
+class GroupFit(NamedTuple):
+    """Effects for groups, once they are fitted."""
+
+    sd: float
+    rest: "OnLink"  # with those effects in its means
+    z: float  # how far the groups' spread exceeds chance, in standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +84,8 @@ class OnLink:
             slope = chance * (1 - chance)
         return self.trials * chance, self.trials * slope, self.trials * chance * (1 - chance)
 
-    def sd_of_effects(self, codes: Array, column: Array | float = 1.0) -> float:
-        """Of each group's coefficient of the column, by penalised quasi-likelihood."""
+    def with_effects(self, codes: Array, column: Array | float = 1.0) -> GroupFit:
+        """Each group's coefficient of the column, by penalised quasi-likelihood."""
         effects = np.zeros(codes.max() + 1)
         centre = 0.0
         variance = np.inf
@@ -99,4 +108,7 @@ class OnLink:
             centre = effects.mean()
             used = float(np.sum(information / precision))
             variance = max(np.square(effects - centre).sum() / max(used, TINY), TINY)
-        return float(np.sqrt(variance))
+        groups = np.count_nonzero(information)
+        z = used / max(groups - used, TINY) * np.sqrt(groups / 2)
+        rest = replace(self, mean=self._moved(effects[codes] * column)[0])
+        return GroupFit(float(np.sqrt(variance)), rest, float(z))

@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_acss._adapters.remedies import Change, Form, Remedy
 from pymc_acss._base import Array
-from pymc_acss._causes.code.script import PRODUCT, Script, Text, applied, joined, literal
+from pymc_acss._causes.code.script import PRODUCT, Script, Text, applied, divided, joined, literal
 from pymc_acss._causes.evidence import Evidence
 from pymc_acss._design.design import Design
 from pymc_acss._graph.indexing import READING
@@ -267,7 +267,7 @@ def _mean(edit: _Edit) -> Text:
     if edit.name.endswith("LogNormal"):
         return applied("exp", location)
     if edit.law.location in _RATES and edit.name != "Weibull":
-        return joined(edit.arguments.get("alpha", Text("1")), "/", location)
+        return divided(edit.arguments.get("alpha", Text("1")), location)
     if edit.law.link is Link.IDENTITY and edit.name in ("Normal", "StudentT"):
         edit.script.comment("The coefficients are now on the log scale, so revise their priors.")
         return applied("exp", location)
@@ -297,7 +297,7 @@ def _in_another_law(edit: _Edit, name: str) -> dict[str, Text]:
     alpha = script.prior("alpha", "HalfCauchy", "5")
     if name.endswith("NegativeBinomial"):
         return new | {"mu": mean, "alpha": alpha}
-    return new | {"alpha": alpha, "beta": mean if name == "Weibull" else joined(alpha, "/", mean)}
+    return new | {"alpha": alpha, "beta": mean if name == "Weibull" else divided(alpha, mean)}
 
 
 def _likelihood(edit: _Edit) -> bool:

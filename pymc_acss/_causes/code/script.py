@@ -52,7 +52,7 @@ _FUNCTIONS = {
 
 
 class Text(NamedTuple):
-    """An expression. If it is a call of `pm.math`, `function` and `argument` are its parts."""
+    """An expression. For a call of `pm.math` or a minus sign, `function` and `argument` are its parts."""
 
     code: str
     binds: int = ATOM
@@ -69,6 +69,20 @@ class _UnspeltError(Exception):
 
 def applied(function: str, argument: Text) -> Text:
     return Text(f"pm.math.{function}({argument.code})", ATOM, function, argument)
+
+
+def negated(text: Text) -> Text:
+    if text.function == "-" and text.argument:
+        return text.argument
+    return Text(f"-{text.within(POWER)}", SIGNED, "-", text)
+
+
+def divided(top: Text, bottom: Text) -> Text:
+    """With an exponential brought out from under the line."""
+    if bottom.function != "exp" or bottom.argument is None:
+        return joined(top, "/", bottom)
+    inverse = applied("exp", negated(bottom.argument))
+    return inverse if top.code == "1" else joined(top, "*", inverse)
 
 
 def joined(left: Text, symbol: str, right: Text) -> Text:
@@ -154,6 +168,10 @@ class Script:
 
     def tensor(self, value: Tensor, wish: str, meaning: str) -> Text:
         """The tensor spelt out, or else a stand-in for it."""
+        value = bare(value)
+        is_array = isinstance(value, Constant) and value.data.size > _MOST_LITERALS
+        if is_array and not any(np.array_equal(c.values, value.data) for c in self._columns):
+            return self.stand_in(wish, meaning)
         lines = len(self.lines)
         taken = set(self._taken)
         known = dict(self._known)
@@ -210,7 +228,7 @@ class Script:
                 text = joined(text, operator[0], part)
             return text
         if rule_for(op, {ps.Neg: True}):
-            return Text(f"-{parts[0].within(POWER)}", SIGNED)
+            return negated(parts[0])
         if rule_for(op, {ps.Reciprocal: True}):
             return joined(Text("1"), "/", parts[0])
         if isinstance(op, Subtensor | AdvancedSubtensor | AdvancedSubtensor1):

@@ -211,7 +211,7 @@ def _slopes_differ(evidence: Evidence, effects: Effects, value: float) -> Descri
     design = max(evidence.designs.each.values(), key=lambda one: np.abs(within[one.span]).sum())
     on_link = OnLink.of(evidence, design, np.arange(design.size), evidence.fitted[design.span])
     own_codes = np.unique(codes[design.span], return_inverse=True)[1]
-    size = on_link.sd_of_effects(own_codes, within[design.span])
+    size = on_link.with_effects(own_codes, within[design.span]).sd
     if size * within.std() < _NO_SLOPE * on_link.unit:
         return None
     groups = evidence.name_of(effects.name).groups

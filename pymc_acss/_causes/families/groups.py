@@ -36,6 +36,8 @@ _GROUPS_CHARGE = 0.5
 _SLOPES_CHARGE = 4.0
 
 _SHARE_OF_DEPENDENCE = 0.6  # of its gain, for groups to be named before it
+_SURE_OF_SLOPES = 2.5  # in standard errors
+_NO_EFFECTS = 1e-3  # a spread below this share of the predictor's unit is none
 _TAMED = 8  # in sds: one outlier must not pass for its group's effect
 _MOST_FITTED_LEVELS = 3  # so few groups are fitted with a dummy each
 _MOST_FIXED_LEVELS = 4  # so few say too little of their own spread for a hierarchy
@@ -116,8 +118,8 @@ class OmittedGroups(Cause):
         """Effects that are predicted from earlier rows alone gain nothing by chance."""
         column = suspect.column
         residuals = rows.all_residuals[rows.places].clip(-_TAMED, _TAMED)
-        ones = np.ones((len(residuals), 1))
-        earlier, whole = _predicted(residuals, column.values, ones)
+        weights = rows.weights / np.sqrt(np.mean(rows.weights**2))
+        earlier, whole = _predicted(residuals, column.values, weights)
         plain = Extension(
             self,
             suspect.charge + _GROUPS_CHARGE,
@@ -131,7 +133,7 @@ class OmittedGroups(Cause):
         yield plain
         slope = _likeliest_slope(rows, residuals, column.values)
         if slope is not None and len(column.levels or ()) > _MOST_FIXED_LEVELS:
-            line = np.column_stack([ones, standardised(slope.filled)])
+            line = np.column_stack([weights, weights[:, 0] * standardised(slope.filled)])
             earlier, whole = (part[:, None] for part in _predicted(residuals, column.values, line))
             charge = plain.charge + _SLOPES_CHARGE
             yield replace(plain, charge=charge, mean=earlier, afterwards=whole, slope=slope)
@@ -141,12 +143,14 @@ class OmittedGroups(Cause):
         is_dependence = top.extension.cause.name == "autocorrelation"
         return is_dependence and found.net > _SHARE_OF_DEPENDENCE * top.net
 
-    def describe(self, rows: Rows, found: Found) -> Description:
+    def describe(self, rows: Rows, found: Found) -> Description | None:
         column = found.extension.column
         slope = found.extension.slope
         assert column is not None
         on_link = OnLink.of(rows.evidence, rows.design, rows.places, rows.fitted)
-        size = on_link.sd_of_effects(column.values)
+        size, rest, _ = on_link.with_effects(column.values)
+        if size < _NO_EFFECTS * on_link.unit:
+            return None
         text = (
             f"The groups of {column.name} differ, with a standard deviation of "
             f"{number(size)}{on_link.words}."
@@ -154,7 +158,10 @@ class OmittedGroups(Cause):
         groups = rows.whole_column(column.name).as_groups()
         bearing = Bearing(blocks=groups.values, shared=np.ones(rows.design.size))
         if slope is not None:
-            text += f" So do their slopes of {slope.name}."
+            slopes = rest.with_effects(column.values, _within(slope.filled, column.values))
+            slope = slope if slopes.z > _SURE_OF_SLOPES else None
+        if slope is not None:
+            text += f" So do their slopes of {slope.name}, with one of {number(slopes.sd)}."
             bearing = Bearing(blocks=groups.values)
         if len(groups.levels or ()) <= _MOST_FIXED_LEVELS:
             bearing = adjusting_for(groups)

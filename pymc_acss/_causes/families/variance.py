@@ -18,7 +18,7 @@ from pymc_acss._causes.rows import Rows
 from pymc_acss._causes.working import Working
 from pymc_acss._design.bases import smooth_basis, spread_terms
 from pymc_acss._design.design import Design, in_words
-from pymc_acss._linalg import orthonormal
+from pymc_acss._linalg import TINY, orthonormal, without
 from pymc_acss._panels.along import along_column, along_fitted
 from pymc_acss._panels.members import spreads_of_groups
 from pymc_acss._panels.recorder import Recorder
@@ -32,16 +32,26 @@ _TERM_CHARGE = 0.8
 _FITTED_CHARGE = 1.5
 _FITTED_TERM_CHARGE = 1.2
 _ALL_BUT_OUTERMOST = (0.05, 0.95)
-_FORMS = (Form.LINE, Form.LOG, Form.SPLINE)
+_SPLINE_GAIN = 1.5  # in log-likelihood, beyond the charge for its coefficients
+_LEAST_SIZE = 0.02  # beside the median, so that a residual of 0 has a log
 _MOST_COLUMNS = 5  # in a formula for the spread, if no one of them is to blame
 _MOST_CURVED = 10  # covariates along which a curve in the spread is tried
 
 
-def _form_along(column: Column, residuals: Array, known: Array) -> Term | None:
-    """The root of a residual's size is nearly normal, whatever its scale."""
+def _form_along(column: Column, residuals: Array) -> Term | None:
+    """A line or a log for the log of the spread, or a spline if that adds much to them."""
+    values = column.filled
     ones = np.ones((len(residuals), 1))
-    known = orthonormal(np.hstack([ones, known]))
-    return best_term(column.filled, np.sqrt(np.abs(residuals)), known, ones, _FORMS)
+    sizes = np.abs(residuals - np.median(residuals))
+    logs = np.log(sizes + _LEAST_SIZE * np.median(sizes) + TINY)
+    plain = best_term(values, logs, orthonormal(ones), ones, (Form.LINE, Form.LOG))
+    if plain is None:
+        return None
+    known = orthonormal(np.hstack([ones, basis_of(values, plain.form, plain.df)]))
+    # The root of a size is nearly normal, where its log has a long tail.
+    roots = np.sqrt(sizes * np.exp(without(known, logs) - logs))
+    spline = best_term(values, roots, known, ones, (Form.SPLINE,))
+    return spline if spline is not None and spline.gain > _SPLINE_GAIN else plain
 
 
 def _scale_remedy(law_name: str, words: str, columns: tuple[str, ...] = ()) -> Remedy:
@@ -73,7 +83,7 @@ class UnequalVariance(Cause):
             yield Extension(self, charge, tested.pvalue, name, scale=terms, column=column)
         residuals = rows.intervals.middle
         for name, column in list(rows.covariates.items())[:_MOST_CURVED]:
-            term = _form_along(column, residuals, ones) if column.levels is None else None
+            term = _form_along(column, residuals) if column.levels is None else None
             if term is not None and term.form is Form.SPLINE:
                 terms = np.hstack([ones, basis_of(column.filled, term.form, term.df)])
                 charge = _TERM_CHARGE + COEFFICIENT_CHARGE * term.df + rivals
@@ -106,7 +116,7 @@ class UnequalVariance(Cause):
         remedy = _scale_remedy(rows.law_name, f"Let the {scale} depend on it.", (column.name,))
         if column.levels is not None:
             return replace(remedy, form=Form.LEVELS)
-        term = _form_along(column, found.before.residuals, found.before.scale_columns)
+        term = _form_along(column, found.before.residuals)
         return remedy if term is None else replace(remedy, form=term.form, df=term.df)
 
     def describe(self, rows: Rows, found: Found) -> Description | None:
