@@ -171,9 +171,7 @@ def _not_mimicked(evidence: Evidence, leads: list[Lead], others: dict[Tested, Le
 
 def _advice(lead: Lead, evidence: Evidence, adapter: Adapter) -> Advice:
     design = evidence.designs.each.get(lead.variable) or _design_with(evidence, lead.variable)
-    given = {
-        column.name for column in (*design.used, *design.others, *getattr(design, "placing", ()))
-    }
+    given = {column.name for column in design.placing}
     remedy = lead.description.remedy
     remedy = replace(remedy, names_columns=given.issuperset(remedy.columns))
     return adapter.advise(remedy) or Advice(remedy.words, changed_lines(evidence, design, remedy))

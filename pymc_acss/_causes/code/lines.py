@@ -56,7 +56,7 @@ class _Edit:
         self.design = design
         self.remedy = remedy
         self.model = evidence.adapter.model
-        self.script = Script(self.model.named_vars, [*design.used, *design.others])
+        self.script = Script(self.model.named_vars, design.placing)
         own = self.model.named_vars.get(design.variable.name)
         is_censored = own is not None and own.owner and isinstance(own.owner.op, CensoredRV)
         self.rv = own if is_censored else design.variable.rv
@@ -79,8 +79,10 @@ class _Edit:
         return float(self.evidence.x[self.design.span].std()) if is_identity else 1.0
 
     def values(self, name: str) -> Array:
-        given = [column for column in self.design.others if column.name == name]
-        column = given[0] if given else self.evidence.column_named(self.design, name)
+        design = self.design
+        known = [*design.placing, *design.dates, *design.groups, *filter(None, [design.time])]
+        column = next((column for column in known if column.name == name), None)
+        column = column or self.evidence.column_named(design, name)
         return np.arange(self.design.size) if column is None else column.filled
 
     def moved(self, term: Text) -> dict[str, Text]:
@@ -192,7 +194,7 @@ class _Edit:
         return joined(self.slope(wish, self.centred(name), values, unit), "+", bend)
 
     def is_labelled(self, name: str) -> bool:
-        columns = [*self.design.used, *self.design.others]
+        columns = self.design.placing
         return any(column.name == name and column.levels is not None for column in columns)
 
 
