@@ -49,7 +49,10 @@ def rebuilt(code, y):
     """The user's priors, and then the lines."""
     with pm.Model() as model:
         _, b, s = priors()
-        exec(code, dict(pm=pm, np=np, pd=pd, data=DATA, model=model, b=b, s=s, y=y))
+        exec(
+            code,
+            {"pm": pm, "np": np, "pd": pd, "data": DATA, "model": model, "b": b, "s": s, "y": y},
+        )
     return model
 
 
