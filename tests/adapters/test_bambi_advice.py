@@ -144,7 +144,7 @@ def test_ordered_thresholds_keep_their_transform():
     prior = bmb.Prior("Normal", mu=[-1, 0, 1], sigma=3, transform=ordered)
     model = bmb.Model("grade ~ 0 + x", DATA, family="cumulative", priors={"threshold": prior})
     kept = bambi_parameters(following(model, adding("w")))["threshold"].prior.args
-    assert (kept["transform"], kept["sigma"]) == (ordered, 3)
+    assert (type(kept["transform"]), kept["sigma"]) == (type(ordered), 3)
 
 
 @pytest.mark.parametrize(

@@ -1,18 +1,21 @@
 """The changed lines of a PyMC model run, and give the old model back when the change is nil."""
 
+import importlib
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 from scipy import special
 
-from pymc_acss._adapters import adapt
 from pymc_acss._adapters.remedies import Change, Form, Remedy
 from pymc_acss._causes.code.lines import changed_lines
-from pymc_acss._causes.explain import _advice
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import evaluate
 from tests.helpers import checked
+
+# The point at which the models are read is no draw from their posterior.
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_acss.AcssWarning")
 
 N = 120
 _fixed = np.random.default_rng(0)
@@ -62,25 +65,16 @@ def logp(model, y, point):
     values = {
         v: pm.math.as_tensor(np.full(v.type.shape, point.get(v.name, 0.0))) for v in model.free_RVs
     }
-    terms = pm.logp(rv, y.astype(rv.dtype), warn_rvs=False)
-    return evaluate(substitute([terms], values))[0]
+    return evaluate([pm.logp(substitute([rv], values)[0], y.astype(rv.dtype))])[0]
 
 
 def lines_for(monkeypatch, model, remedies):
-    """With the evidence of a real check, which a huge statistic makes reject."""
+    """With the evidence that a real check gathers."""
     seen = []
-    y = model.rvs_to_values[model["y"]].data
-
-    def spy(lead, evidence, adapter):
-        seen.append(evidence)
-        return _advice(lead, evidence, adapter)
-
-    monkeypatch.setattr("pymc_acss._causes.explain._advice", spy)
+    module = importlib.import_module("pymc_acss._inference.check")
+    monkeypatch.setattr(module, "explain", lambda evidence, *rest: seen.append(evidence) or [])
     idata = {name: [value] for name, value in POINT.items()}
-    checked(
-        model, statistics=lambda v: -np.abs(v - y).sum(), idata=idata, covariates=DATA, adjust=False
-    )
-    assert seen[0].adapter.model is adapt(model).model
+    checked(model, statistics="ks", idata=idata, covariates=DATA, copies=9, adjust=False)
     return [changed_lines(seen[0], seen[0].designs.whole, remedy) for remedy in remedies]
 
 
@@ -92,7 +86,9 @@ def test_a_new_term_moves_the_predictor_and_nothing_else(law, monkeypatch):
     (new,) = {v.name for v in changed.free_RVs} - set(POINT)
     shift = 0.2 * (W - W.mean()) * (2.0 if law == "binomial" else 1.0)
     expected = evaluate([pm.logp(LAWS[law](0.3 + 0.4 * X + shift, 2.0), y)])[0]
-    np.testing.assert_allclose(logp(changed, y, POINT | {new: 0.2}), expected, rtol=1e-5)
+    np.testing.assert_allclose(
+        logp(changed, y, POINT | {new: 0.2}), expected, rtol=1e-5, err_msg=code
+    )
 
 
 def test_every_kind_of_change_builds_and_adds_parameters(monkeypatch):

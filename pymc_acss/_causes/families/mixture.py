@@ -20,7 +20,8 @@ _SUGGESTED_BY = (_shape.LightTails, _shape.Skewness, _shape.AndersonDarling)
 _CHARGE = 4.5  # in log-likelihood, for three parameters of shape
 _LEAST_ROWS = 8  # in a hump; fewer are outliers
 _LEAST_SHARE = 0.06
-# Two normal laws also fit a flat or a skewed law, but with hardly a valley between them.
+# Two normal laws also fit a flat or a skewed law, so the data must show a valley.
+_SURE = 2.0  # in standard errors
 _HIGHEST_VALLEY = 0.6  # beside the lower hump
 _LEAST_SD = 0.05  # of a hump, beside that of all
 _GRID = 200
@@ -43,9 +44,17 @@ def _humps(model: Working) -> tuple[Array, Array]:
 
 
 def _has_valley(model: Working) -> bool:
+    """Whether the residuals themselves are few between the humps, and surely so."""
     density = np.add(*_humps(model))
     peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    return bool((density < _HIGHEST_VALLEY * peaks).any())
+    if not (density < peaks).any():
+        return False
+    apart = model.shapes[APART]
+    places = apart * np.array([0, (density - peaks).argmin() / _GRID, 1])
+    gaps = np.abs(model.residuals[model.kept, None] - places)
+    lower, valley, upper = (gaps < np.diff(places).min() / 2).sum(axis=0)
+    hump = min(lower, upper)
+    return bool(valley < _HIGHEST_VALLEY * hump and hump - valley > _SURE * np.sqrt(hump + valley))
 
 
 class Mixture(Cause):

@@ -19,7 +19,7 @@ from pymc_acss._panels.shares import share_of_zeros
 from pymc_acss.stats import _parts, _shape
 
 _CHARGE = 1.0  # in log-likelihood, for one parameter
-_PLAIN_EXCESS = 2.0  # in sds of the copies' number of zeros: the total alone then shows the fault
+_PLAIN_EXCESS = 1.0  # in sds of the copies' number of zeros: the total alone then shows the fault
 _UNLIKELY = (0.01, 0.02, 0.05, 0.1, 0.2)  # chances of a zero, below which zeros are counted
 _RARE = 0.05  # the chance of so many there, if it is to be told
 _ALL_BUT_OUTERMOST = (0.05, 0.95)
@@ -27,10 +27,23 @@ _FORMS = (Form.LINE, Form.LOG, Form.SPLINE)
 _INFLATED = ("Poisson", "NegativeBinomial", "Binomial")
 
 
+def _in_all(rows: Rows) -> tuple[float, str] | None:
+    """The excess of zeros, and a sentence on it, if their total shows it."""
+    tested = rows.best(_shape.ExcessZeros)
+    if tested is None:
+        return None
+    seen = tested.raw[0]
+    usual = tested.raw[1:].mean()
+    if seen - usual < max(_PLAIN_EXCESS * tested.raw[1:].std(), 1):
+        return None
+    model = this_model(rows.variable)
+    return seen - usual, f"There are {seen:,.0f} zeros, where {model} expects {number(usual)}."
+
+
 def _in_unlikely_rows(rows: Rows) -> tuple[float, str] | None:
     """The excess where the model all but rules zeros out, and a sentence on it."""
     is_zero = rows.x == 0
-    if rows.evidence.data.logp_at(rows.evidence.data.x) is None:
+    if rows.evidence.data.logp_at(rows.evidence.data.x) is None or not rows.design.means_differ:
         return None
     chances = _parts.chance_of_zero(rows.evidence.data, rows.design)[0][rows.places]
     counts = [
@@ -52,25 +65,14 @@ class ZeroInflation(Cause):
     is_of_law = True
 
     def extensions(self, rows: Rows) -> Iterator[Extension]:
-        tested = rows.best(_shape.ExcessZeros)
-        if tested and (rows.x == 0).any():
+        # A few zeros in rows with a high mean hardly add to the total, and show as a long tail.
+        tested = rows.best(_shape.ExcessZeros) or rows.best(_shape.Skewness, _shape.Outliers)
+        if tested and rows.design.is_counts and (_in_all(rows) or _in_unlikely_rows(rows)):
             yield Extension(self, _CHARGE, tested.pvalue, shape=ZEROS)
 
-    def describe(self, rows: Rows, found: Found) -> Description | None:
-        tested = rows.best(_shape.ExcessZeros)
-        assert tested is not None
-        seen = tested.raw[0]
-        usual = tested.raw[1:].mean()
-        model = this_model(rows.variable)
-        excess: tuple[float, str] | None
-        excess = (
-            seen - usual,
-            f"There are {seen:,.0f} zeros, where {model} expects {number(usual)}.",
-        )
-        if seen - usual < max(_PLAIN_EXCESS * tested.raw[1:].std(), 1):
-            excess = _in_unlikely_rows(rows)
-        if excess is None:
-            return None
+    def describe(self, rows: Rows, found: Found) -> Description:
+        excess = _in_all(rows) or _in_unlikely_rows(rows)
+        assert excess is not None
         remedy = Remedy("Try a pm.Mixture with pm.DiracDelta.dist(0).", Change.LAW)
         if rows.law_name in _INFLATED:
             hurdle = [] if rows.law_name == "Binomial" else [f"Hurdle{rows.law_name}"]
