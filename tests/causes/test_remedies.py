@@ -132,7 +132,7 @@ def test_a_hurdle_model_is_read_in_its_two_parts():
 def test_zeros_in_the_wrong_rows_are_counted_there():
     rng = np.random.default_rng(0)
     y = rng.poisson(np.exp(1.2 * X))
-    y[np.flatnonzero((X > 1.3) & (X < 1.8))[:8]] = 0
+    y[np.flatnonzero(X > 1.5)[::4]] = 0
     findings = checked(regression("poisson", Z, y)).findings.set_index("cause")
     assert findings["advice"]["zero inflation"].startswith("In the rows where a zero has a chance")
 
