@@ -23,7 +23,7 @@ _LONG_STEP = 0.5  # likewise: long enough to meet the kinks that the short one m
 _DEVIATIONS = 12  # draws for the leverage, which is either small or a sum over many blocks
 # Covariances with φ use this many draws, or more while draws times rows stay this few.
 _ENOUGH_DRAWS = 600
-_CHEAP_VALUES = 2_000_000
+_CHEAP_VALUES = 1_000_000
 
 
 class Sums(NamedTuple):

@@ -98,9 +98,7 @@ class Joint:
         total = (self._of_theta(rows.terms_graph) * counted).sum()
         if has_priors:
             total = total + stabilised(self._log_prior())
-        slopes = [gradient(total, self._parameters.theta)]
-        if openings:
-            slopes.append(gradient(total, offsets))
+        slopes = gradient(total, [self._parameters.theta, offsets])
         self._tape = Tape(self._inputs, [total, *slopes])
 
     def _of_theta(self, graph: Tensor) -> Tensor:

@@ -29,8 +29,10 @@ _RIDGE = 1e-9  # keeps a covariance of points that lie in a plane from being sin
 _ROWS_AN_EFFECT = 2  # with fewer, a free scale would shrink to nothing
 _MOST_STEPS = 500
 # Gradients in units of about one posterior sd: to stop at, and past which a search has failed.
-_LEVEL_ENOUGH = 1e-3
-_TOO_STEEP = 0.05
+# The first search may be rough, since the tilt of the second cancels what it leaves.
+_ROUGHLY_LEVEL = 0.05
+_LEVEL = 3e-3
+_TOO_STEEP = 0.1
 _IMPOSSIBLE = 1e12  # a finite loss for the optimiser to back away from
 _NO_MODE = "the model with the missing terms has no clear maximum"
 
@@ -85,13 +87,13 @@ def _units(points: Array, dense: Array, stretch: float) -> Sparse:
     return root.tocsr()
 
 
-def _minimised(loss: Callable[[Array], tuple[float, Array]], size: int) -> Array:
+def _minimised(loss: Callable[[Array], tuple[float, Array]], size: int, level: float) -> Array:
     def guarded(vector: Array) -> tuple[float, Array]:
         value, slope = loss(vector)
         is_finite = np.isfinite(value) and np.isfinite(slope).all()
         return (value, slope) if is_finite else (_IMPOSSIBLE, np.ones(size))
 
-    options = {"maxiter": _MOST_STEPS, "gtol": _LEVEL_ENOUGH, "ftol": 0, "maxcor": 20}
+    options = {"maxiter": _MOST_STEPS, "gtol": level, "ftol": 0, "maxcor": 20}
     best = scipy.optimize.minimize(
         guarded, np.zeros(size), jac=True, method="L-BFGS-B", options=options
     )
@@ -153,7 +155,8 @@ class _Search:
             penalty = vector @ (tilt + precision * vector / 2)
             return level - value + penalty, tilt + precision * vector - slope
 
-        self.theta, offsets = unpacked(_minimised(loss, cuts[-1]))
+        best = _minimised(loss, cuts[-1], _LEVEL if is_tilted else _ROUGHLY_LEVEL)
+        self.theta, offsets = unpacked(best)
         return offsets
 
 
