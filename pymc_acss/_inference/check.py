@@ -125,7 +125,7 @@ def check(
     choice = Choice.read(statistics, exclude, vectorized)
 
     adapter = as_fitted(model, data, idata)
-    context = read_context(adapter, covariates, time, space)
+    context = read_context(adapter, not choice.given, covariates, time, space)
     names = read_names(adapter.model, var_names)
     read = read_model(adapter, data, idata, redraw, options, by_default="default")
     anchor = condition(read, options)

@@ -144,7 +144,10 @@ def select(
     each_read = read_on_same_data(adapters, data)
     anchors = [estimate_anchor(read, options.falling_back()) for read in each_read]
     pairs = zip(anchors, adapters, strict=True)
-    fits = [fit_of(anchor, options.seed, read_context(adapter)) for anchor, adapter in pairs]
+    fits = [
+        fit_of(anchor, options.seed, read_context(adapter, not choice.given))
+        for anchor, adapter in pairs
+    ]
     with numerics():
         batteries = choice.batteries(fits)
     checks = {}

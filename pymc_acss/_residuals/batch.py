@@ -22,15 +22,19 @@ class Batch(Residuals):
     Attributes
     ----------
     whole
-        The data sets as the copies hold them: `x`, and then any redrawn latent values.
+        The data sets, each `unrounded` and then any redrawn latent values.
+    unrounded
+        `x`, with each rounded value spread over its step. Residuals and scores both come from
+        this, since some statistics are exact functions of the score.
     numbers
         Which copy each data set is. The data are number 0.
     """
 
     def __init__(self, fit: "Fit", whole: Array, numbers: Array, rng: Rng) -> None:
         self.fit = fit
-        self.whole = whole
         self.x = whole[:, : fit.likelihood.size]
+        self.whole = fit.unrounded(whole)
+        self.unrounded = self.whole[:, : fit.likelihood.size]
         self.numbers = numbers
         self.rng = rng
 
@@ -39,14 +43,6 @@ class Batch(Residuals):
         if span == slice(0, self.x.shape[1]):
             return self
         return self.once((span.start, span.stop), lambda: Stretch(self, span))
-
-    @cached_property
-    def unrounded(self) -> Array:
-        """`x`, with each rounded value spread over its step."""
-        x = self.x.copy() if self.fit.grids else self.x
-        for grid in self.fit.grids.values():
-            grid.spread(x)
-        return x
 
     @property
     def modes(self) -> dict[str, Array]:

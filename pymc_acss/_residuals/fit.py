@@ -101,6 +101,14 @@ class Fit(Remembers):
                 grids[variable.name] = grid
         return grids
 
+    def unrounded(self, data_sets: Array) -> Array:
+        if not (self.context and self.context.spreads_rounding and self.grids):
+            return data_sets
+        spread = data_sets.copy()
+        for grid in self.grids.values():
+            grid.spread(spread)
+        return spread
+
     def noise(self, span: slice) -> float:
         """The usual sd of these values about what the model knows of them."""
         return noise_in(self.pool[:, span])

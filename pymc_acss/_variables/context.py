@@ -14,18 +14,25 @@ from pymc_acss._variables.joining import joined
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """`time` and `space` name columns of the frame, or dims of the model."""
+    """`time` and `space` name columns of the frame, or dims of the model.
+
+    `spreads_rounding` is for the default statistics. A user's own see the data as they are.
+    """
 
     frame: Frame | None = None
     time: str | None = None
     space: tuple[str, ...] = ()
+    spreads_rounding: bool = False
     unit: Array | float = 1.0  # as in `LibraryFrame`
 
 
 def read_context(
-    adapter: Adapter, covariates: Any = None, time: Any = None, space: Any = None
+    adapter: Adapter, is_default: bool, covariates: Any = None, time: Any = None, space: Any = None
 ) -> Context:
-    """The user's frame, joined with the one that the model's library holds."""
+    """The user's frame, joined with the one that the model's library holds.
+
+    `is_default` says whether the check chooses its own statistics.
+    """
     table = None if covariates is None else read_table(covariates)
     if table is not None and table.columns.columns.empty and not _index_levels(table):
         raise ValueError("covariates has no column. Pass some, or None.")
@@ -39,7 +46,7 @@ def read_context(
     time = _read_time(time, named, dims)
     space = _read_space(space, named, dims)
     if table is None:
-        return Context(None, time, space)
+        return Context(None, time, space, is_default)
 
     placing = [_numbers("space", name, named[name]) for name in space if name in named]
     if time in named:
@@ -48,7 +55,7 @@ def read_context(
     frame = read_frame(table, () if library is None else library.response)
     index = None if is_joined else frame.index
     frame = replace(frame, placing=placing, index=index, tested=covariates is not None)
-    return Context(frame, time, space, 1.0 if library is None else library.unit)
+    return Context(frame, time, space, is_default, 1.0 if library is None else library.unit)
 
 
 def _index_levels(table: Table) -> dict[str, pd.Series]:

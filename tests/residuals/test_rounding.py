@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 from pymc_acss._residuals.rounding import grid_step
-from tests.helpers import checked, design, normal_model, regression
+from tests.helpers import assert_at_most, checked, design, normal_model, regression
 
 Z = design(240, 2)
 Y = np.random.default_rng(1).normal(Z @ [10, 3], 2)
@@ -33,6 +33,19 @@ def test_steps_of_a_tenth_of_an_sd_pass_however_many_rows_there_are():
     assert tuple(table.loc["rounding", ["statistic", "pvalue", "fixed"]]) == (0, 1, False)
     # Unspread, each step of the distribution function is 0.02, or six times this statistic's mean.
     assert table.loc["ks", "statistic"] < 0.008
+
+
+def test_fine_steps_keep_the_level_where_the_score_fixes_a_statistic():
+    """It fails if the score is that of the recorded values, and the residuals of spread ones."""
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 100), pm.HalfNormal("s", 100), observed=Y)
+    pvalues = []
+    for y in rounded(rng.normal(size=(15, len(Y))), 0.1):
+        s = y.std() * np.sqrt(len(y) / rng.chisquare(len(y) - 2))
+        draw = {"mu": [rng.normal(y.mean(), s / np.sqrt(len(y)))], "s": [s]}
+        pvalues.append(checked(model, y, idata=draw, copies=59, random_seed=rng).pvalue)
+    assert_at_most(pvalues, 0.05)
 
 
 def test_waits_that_were_rounded_to_zero_are_no_outliers():

@@ -19,6 +19,8 @@ from pymc_acss.stats import _dependence, _shape
 _GAIN_OF_ROUNDING = 6.0
 _MOST_GAIN_OF_ORDER = 12.0
 
+_SEE_TIES = (_shape.KolmogorovSmirnov, _shape.AndersonDarling, _shape.CramerVonMises)
+
 _SIMULATED_SETS = 20
 _LOPSIDED = 2.5  # steps one way for each step back; dependence alone has as many of both
 _SURE = 3.5  # in sds of the difference between those two counts
@@ -32,12 +34,15 @@ class Rounding(Cause):
     is_of_recording = True
 
     def lead(self, evidence: Evidence, design: Design) -> Lead | None:
-        """Other causes see the values spread over their steps, and so do not compete with this."""
         variable = design.variable
-        tested = evidence.best(_shape.Rounding, variable=variable.name)
-        if tested is None:
+        grid = evidence.fit.grids.get(variable.name)
+        # A user's own choice of statistics sees the ties, however fine the steps are.
+        sees_ties = not (evidence.fit.context and evidence.fit.context.spreads_rounding)
+        kinds = _SEE_TIES if sees_ties else (_shape.Rounding,)
+        tested = evidence.best(*kinds, variable=variable.name)
+        if grid is None or tested is None:
             return None
-        step = evidence.fit.grids[variable.name].step
+        step = grid.step
         text = (
             f"The values are rounded to steps of {step:g}, and {this_model(variable)} is "
             "continuous."

@@ -160,6 +160,10 @@ class UnequalVariance(Cause):
         )
         return self.lead_from(tested, variable.name, description)
 
+    def mimics(self, evidence: Evidence, lead: Lead, surprise: float) -> bool:
+        own = evidence.best(_spread.Spread, _spread.ColumnSpread, variable=lead.variable)
+        return own is not None and own.surprise < surprise
+
     def panel(self, recorder: Recorder, design: Design, column: Column | None) -> View | None:
         if column is None:
             return along_fitted(recorder, design, of_sizes=True)
