@@ -37,6 +37,7 @@ _CUBIC = 3
 # Charges in log-likelihood. Each choice among rivals also costs half the log of their number.
 _POWER_CHARGE = 1.2  # for each power past the line
 _SHARE_OF_DEPENDENCE = 0.5  # of its gain, for a curve to be named in its place
+_STANDS_OUT = 10.0  # a net gain that slow dependence alone does not give a curve
 _CLEARLY_MORE = 1.4  # as a ratio of gains
 _LINK_CHARGE = 4.0  # for a curve in the fitted values, which fits a little of any other
 _PRODUCT_CHARGE = 0.8  # for each product
@@ -169,12 +170,16 @@ class Nonlinearity(Cause):
         return -0.5 * len(residuals) * np.log(max(1 - share, TINY)) - extension.charge
 
     def comes_before(self, found: Found, top: Found) -> bool:
-        """Along rows in its column's order, a curve looks like dependence, and then leaves none."""
+        """A curve makes neighbours alike if its column's values are alike for them.
+
+        It comes first if it then leaves no dependence, or if it stands out beside the dependence.
+        """
         is_dependence = top.extension.cause.name == "autocorrelation"
         if not (is_dependence and found.net > _SHARE_OF_DEPENDENCE * top.net):
             return False
         both = found.after.extended(top.extension.mean).fitted()
-        return both.logp - found.after.logp < top.extension.charge
+        leaves_none = both.logp - found.after.logp < top.extension.charge
+        return leaves_none or both.logp - top.after.logp - found.extension.charge > _STANDS_OUT
 
     def _remedy(self, rows: Rows, found: Found) -> Remedy:
         where = found.extension.where
