@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import signal, special, stats
+from scipy import signal, spatial, special, stats
 
 # The number of rows, the intercept for counts, the slopes, and what else differs.
 SETTINGS = {
@@ -26,12 +26,13 @@ SETTINGS = {
     },
 }
 OF_THE_MEAN = ("nonlinearity", "interaction", "omitted covariate", "omitted groups")
-OF_ANY = (*OF_THE_MEAN, "autocorrelation")
+OF_ANY = (*OF_THE_MEAN, "autocorrelation", "spatial dependence")
 CAUSES = {
     "normal": (
         *OF_ANY,
         "heavy tails",
         "skewness",
+        "mixture",
         "outliers",
         "unequal variance",
         "rounding",
@@ -45,7 +46,7 @@ CAUSES = {
 ALPHA = 4
 
 
-def frame_of(setting, rng, irrelevant=2):
+def frame_of(setting, rng, irrelevant=2, has_map=False):
     n = SETTINGS[setting]["n"]
     groups = SETTINGS[setting]["groups"]
     dose = rng.normal(size=n) if setting == "tuned" else rng.uniform(-1.7, 1.7, n)
@@ -63,6 +64,8 @@ def frame_of(setting, rng, irrelevant=2):
         columns[f"noise{i}"] = (
             rng.choice(list("abcd"), n) if i % 4 == 1 else rng.gamma(1 + i, size=n)
         )
+    if has_map:
+        columns["easting"], columns["northing"] = rng.random((2, n))
     return pd.DataFrame(columns)
 
 
@@ -112,6 +115,11 @@ def response(law, setting, frame, causes, rng, strength=1.0):
     if "autocorrelation" in causes:
         rho = min(size * (1.6 if law == "logistic" else 1.1), 0.9)
         noise = signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise)
+    if "spatial dependence" in causes:
+        share = min(size * (1.8 if law == "logistic" else 1.2), 0.9)
+        noise = np.sqrt(1 - share) * noise + np.sqrt(share) * _field(frame, rng)
+    if "mixture" in causes:
+        noise = noise + (3 + strength) * (rng.random(n) < 0.35)
 
     if law == "normal":
         y = eta + _errors(given, causes, noise, age, size, strength)
@@ -132,6 +140,13 @@ def response(law, setting, frame, causes, rng, strength=1.0):
         row = rng.integers(n)
         y[row] = _outlier(law, given, eta[row], strength)
     return y
+
+
+def _field(frame, rng):
+    """Of variance 1, with a range of about five times the distance between nearest places."""
+    distances = spatial.distance_matrix(*[frame[["easting", "northing"]]] * 2)
+    covariance = np.exp(-distances * np.sqrt(len(frame)) / 2.5)
+    return np.linalg.cholesky(covariance) @ rng.normal(size=len(frame))
 
 
 def _information(law, mean):

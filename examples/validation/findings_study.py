@@ -27,7 +27,7 @@ def findings(law, setting, causes, runs, strength, seed):
     """The causes found in each run."""
     rng = np.random.default_rng(seed)
     found = []
-    frame = frame_of(setting, rng)
+    frame = frame_of(setting, rng, has_map=True)
     model = model_of(law, setting, frame, causes)
     with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
         for _ in range(runs):

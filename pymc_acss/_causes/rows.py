@@ -31,6 +31,7 @@ _RARE_COUNT_WEIGHT = 0.15  # the score of a rare count still moves about this mu
 _FITTED_SPREAD = 1.3
 _USUAL_SQUARES = (0.05, 4)  # the range of the copies' mean square that is believed
 _ROWS_FOR_AN_IDENTITY = 1500  # are enough to show that one column is made from others
+_FOLLOWS = 0.64  # with this share of their variance, the fitted values are a covariate in disguise
 _COLUMN_CHARGE = 1.2  # in log-likelihood, for a column's one parameter
 _RIVAL_CHARGE = 0.7  # times the log of the number of columns that were tried
 
@@ -161,9 +162,12 @@ class Rows:
     @cached_property
     def fitted_name(self) -> str:
         """With one covariate, what follows the fitted value follows that. Otherwise it is ""."""
-        if len(self.covariates) != 1 or self.evidence.fit.has_modes:
+        if len(self.covariates) != 1 or not self.own or self.evidence.fit.has_modes:
             return ""
-        return next(iter(self.covariates))
+        # Exposures or numbers of trials may move the fitted values more than the covariate does.
+        basis = orthonormal(standardised(np.column_stack([column.values for column in self.own])))
+        share = np.mean(np.square(basis @ (standardised(self.fitted) @ basis)))
+        return next(iter(self.covariates)) if share > _FOLLOWS else ""
 
     @cached_property
     def scale_columns(self) -> Array:
