@@ -29,6 +29,7 @@ class LibraryFrame:
     kept_rows: Array | None = None  # by position, if the library may have dropped or moved some
     # If the library rescaled the response: a multiplier back to the user's, or one a value.
     unit: Array | float = 1.0
+    unused: pd.DataFrame | None = None  # its other columns, which `time` and `space` may name
 
 
 class DrawFormat:

@@ -77,7 +77,9 @@ class BambiAdapter(Adapter):
         data = self.given.data
         columns = data[[name for name in data.columns if name in named]]
         kept_rows = np.flatnonzero(columns.notna().all(axis=1)) if self.given.dropna else None
-        return LibraryFrame(columns, frozenset(response), kept_rows)
+        return LibraryFrame(
+            columns, frozenset(response), kept_rows, unused=data.drop(columns=columns.columns)
+        )
 
     def as_reported(self, names: Collection[str]) -> Adapter:
         """Bambi's own intercept is that of centred predictors, and not the one that it reports."""

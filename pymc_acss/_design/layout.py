@@ -78,9 +78,16 @@ class Layout:
         if np.prod(lengths) <= 1:
             return None
         codes = np.ravel_multi_index(tuple(self.index[others]), lengths)
-        plain = "column" if axis == 0 else "row"
-        name = " and ".join(self.dims.get(other, plain) for other in others)
+        is_named = all(other in self.dims for other in others)
+        name = " and ".join(self.dims[other] for other in others) if is_named else "series"
         return Column(name, codes, tuple(range(np.prod(lengths))))
+
+    def direction(self, axis: int) -> str:
+        """An axis in words."""
+        if axis in self.dims:
+            return f"along {self.dims[axis]}"
+        is_a_table = len(self.shape) == 2
+        return ("down each column", "across each row")[axis] if is_a_table else f"along axis {axis}"
 
     def filled(self, values: Array) -> Array:
         """From (data sets, values) to (data sets, *shape), with 0 for what is missing."""

@@ -81,7 +81,8 @@ def _row_groups(design: Design) -> list[Column]:
 def _along_rows(design: Design) -> list[Series]:
     rows = np.arange(design.size)
     axes = _axes(design)
-    if axes and all(groups is not None for groups in axes):
-        return [Series(rows, within=one, is_across=axis > 0) for axis, one in enumerate(axes)]
+    if design.layout is not None and all(groups is not None for groups in axes):
+        words = design.layout.direction
+        return [Series(rows, within=one, words=words(axis)) for axis, one in enumerate(axes)]
     parts = [Series(rows, within=groups) for groups in _row_groups(design)]
     return _with_the_whole(design, Series(rows), parts)

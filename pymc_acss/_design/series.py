@@ -26,8 +26,8 @@ class Series:
         The column that those are, or None for the order of the rows.
     within
         The groups that each have a series of their own, or None for one series.
-    is_across
-        Whether it runs along the second axis of a matrix, or a later one.
+    words
+        How it runs, if that is along an axis of a matrix.
     """
 
     def __init__(
@@ -35,11 +35,11 @@ class Series:
         times: Array,
         along: Column | None = None,
         within: Column | None = None,
-        is_across: bool = False,
+        words: str = "",
     ) -> None:
         self.along = along
         self.within = within
-        self.is_across = is_across
+        self._words = words
         self.cells = Cells(np.zeros(len(times)) if within is None else within.values, times)
         groups, times = self.cells.keys
         self.starts = np.flatnonzero(np.diff(groups, prepend=np.nan))
@@ -53,8 +53,8 @@ class Series:
 
     @property
     def in_words(self) -> str:
-        if self.is_across and self.within is not None:
-            return f"across each {self.within.name}"
+        if self._words:
+            return self._words
         along = ROW_ORDER if self.along is None else f"in {self.along.name}"
         return along if self.within is None else f"{along} within {self.within.name}"
 

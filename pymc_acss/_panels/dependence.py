@@ -1,7 +1,6 @@
 """Panels of dependence: correlograms in time and in space, and a map of the residuals."""
 
 import numpy as np
-import scipy
 
 from pymc_acss._base import Array
 from pymc_acss._design.cells import Cells
@@ -15,9 +14,9 @@ from pymc_acss._residuals.residuals import unit_spread
 _MOST_LAGS = 12  # a year of months
 _LAGS_A_LENGTH = 0.5  # of a series: past this, few pairs are left
 _FEWEST_LAGS = 2
-_MOST_SAMPLED = 300  # places, each with its nearest neighbour, among which all pairs are taken
-_SHARES_OF_PAIRS = 0.5 ** np.arange(8, 0, -1)  # each bin of distance ends at one of these
-_LEAST_PAIRS = 10
+_FARTHEST_NEIGHBOUR = 256
+_RANKS_A_BIN = 6  # of neighbours; more would only narrow the band
+_MOST_SAMPLED = 20_000  # places whose neighbours are found
 _MOST_DOTS = 1600
 _SQUARES = 40  # along each side of a map with more places than that
 
@@ -31,25 +30,30 @@ def correlogram(recorder: Recorder, design: Design, series: Series) -> View:
     return View("correlogram", title, labels, banded(lags * series.step, correlations))
 
 
+def _neighbours_ranks(count: int) -> list[Array]:
+    """Which of a place's neighbours go in each bin. Each bin reaches twice as many as the last."""
+    doublings = int(np.log2(min(_FARTHEST_NEIGHBOUR, count // 2)))
+    return [
+        np.unique(np.linspace(2**k, 2 ** (k + 1) - 1, _RANKS_A_BIN).round().astype(int))
+        for k in range(doublings)
+    ]
+
+
 def spatial_correlogram(recorder: Recorder, design: Design, places: Places) -> View:
+    residuals = unit_spread(places.cells.pooled(recorder.residuals(design)))
     some = np.random.default_rng(0).permutation(len(places.cells))[:_MOST_SAMPLED]
-    some = np.union1d(some, places.nearest(1)[1][some, 0])
-    residuals = unit_spread(places.cells.pooled(recorder.residuals(design))[:, some])
-    distances = scipy.spatial.distance.pdist(places.points[some])
-    counts = np.maximum(_SHARES_OF_PAIRS * len(distances), _LEAST_PAIRS).astype(int)
-    edges = np.unique(np.sort(distances)[counts.clip(max=len(distances)) - 1])
-    bins = edges.searchsorted(distances)
+    own = residuals[:, some]
     centres = []
     correlations = []
-    for place in range(len(edges)):
-        pairs = scipy.spatial.distance.squareform(bins == place).astype(np.float32)
-        centres.append(distances[bins == place].mean())
-        correlations.append(np.vecdot(residuals @ pairs, residuals) / pairs.sum())
+    for ranks in _neighbours_ranks(len(places.cells)):
+        distances, which = places.tree.query(places.points[some], ranks + 1)  # the first is itself
+        centres.append(np.median(distances))
+        correlations.append(np.mean([np.vecdot(own, residuals[:, one]) for one in which.T], axis=0))
     labels = (
         "distance, in degrees" if places.is_on_the_globe else "distance",
         "correlation of residuals",
     )
-    curves = banded(np.array(centres), np.transpose(correlations))
+    curves = banded(np.array(centres), np.transpose(correlations) / len(some))
     return View("correlogram", "Correlogram in space", labels, curves)
 
 

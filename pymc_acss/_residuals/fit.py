@@ -96,7 +96,8 @@ class Fit(Remembers):
             entries = variable.span.start + np.flatnonzero(is_recorded[variable.span])
             if not has_ties(x[entries]):
                 continue
-            grid = grid_of(x, entries[~np.isin(x[entries], self.marginals.atoms(variable))], rng)
+            entries = entries[~np.isin(x[entries], self.marginals.atoms(variable))]
+            grid = grid_of(x, entries, self.pool[:, variable.span], rng)
             if grid is not None:
                 grids[variable.name] = grid
         return grids

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_acss._base import Array
+from pymc_acss._base import Array, Rng
 
 _LEAST_TIES = 0.03  # the share of values that repeat another; fewer change no statistic
 _MOST_VALUES = 100_000  # are enough to find a step
@@ -77,14 +77,16 @@ class Grid:
         x[:, self.entries] = own + self.offsets * (own == self.values)
 
 
-def grid_of(x: Array, entries: Array, rng: np.random.Generator) -> Grid | None:
-    """`entries` are those of one variable that were recorded, and are at no point mass."""
+def grid_of(x: Array, entries: Array, simulated: Array, rng: Rng) -> Grid | None:
+    """`entries` are those of one variable that were recorded, and are at no point mass.
+
+    No value is moved past all the `simulated` ones, where the law's range may end.
+    """
     values = x[entries]
     step = grid_step(values)
     if not step:
         return None
     offsets = step * (rng.random(len(values)) - 0.5)
-    # The ends move inwards, since they may be the ends of the law's range.
-    offsets = np.where(values == values.min(), np.abs(offsets), offsets)
-    offsets = np.where(values == values.max(), -np.abs(offsets), offsets)
+    offsets = np.where(values + offsets < simulated.min(), np.abs(offsets), offsets)
+    offsets = np.where(values + offsets > simulated.max(), -np.abs(offsets), offsets)
     return Grid(step, entries, values, offsets)

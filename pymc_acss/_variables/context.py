@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_acss._adapters.adapter import Adapter
+from pymc_acss._adapters.adapter import Adapter, LibraryFrame
 from pymc_acss._base import Array, quoted
 from pymc_acss._variables.frame import Column, Frame, Table, column_of, read_frame, read_table
 from pymc_acss._variables.joining import joined
@@ -39,7 +39,7 @@ def read_context(
     library = adapter.frame
     is_joined = False
     if library is not None:
-        table, is_joined = joined(library, table)
+        table, is_joined = joined(_with_named(library, time, space), table)
 
     named = {} if table is None else _index_levels(table) | dict(table.columns.items())
     dims = [str(dim) for dim in adapter.model.coords]
@@ -56,6 +56,15 @@ def read_context(
     index = None if is_joined else frame.index
     frame = replace(frame, placing=placing, index=index, tested=covariates is not None)
     return Context(frame, time, space, is_default, 1.0 if library is None else library.unit)
+
+
+def _with_named(library: LibraryFrame, time: Any, space: Any) -> LibraryFrame:
+    """With those of its unused columns that the user names."""
+    if library.unused is None:
+        return library
+    asked = [time, *space] if isinstance(space, list | tuple) else [time]
+    names = [name for name in asked if isinstance(name, str) and name in library.unused]
+    return replace(library, columns=library.columns.assign(**{n: library.unused[n] for n in names}))
 
 
 def _index_levels(table: Table) -> dict[str, pd.Series]:

@@ -2,6 +2,7 @@
 
 from itertools import permutations
 
+import bambi
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -68,6 +69,11 @@ def test_series_within_groups_are_followed(frame, time, row):
     assert first_finding(result) == ("autocorrelation", "day")
     assert result.findings.loc[0, "size"] == pytest.approx(0.6, abs=0.2)  # 3 standard errors
     assert len(result.plot("correlogram").axes) == 1
+
+
+def test_time_may_name_a_column_that_bambi_holds():
+    result = checked(bambi.Model("y ~ C(site)", PANEL), time="day")
+    assert first_finding(result) == ("autocorrelation", "day")
 
 
 def test_a_pass_says_where_it_looked_and_what_to_pass():

@@ -326,7 +326,9 @@ class OmittedCovariate(Cause):
     def describe(self, rows: Rows, found: Found) -> Description:
         where = found.extension.where
         size = _shift(rows, found)
-        text = f"The residuals follow {where}, which the model leaves out: {_off_by(size)}"
+        is_in_part = any(column.name == where for column in rows.design.used)
+        how = "has only in part" if is_in_part else "leaves out"
+        text = f"The residuals follow {where}, which the model {how}: {_off_by(size)}"
         is_numeric = rows.whole_column(where).levels is None
         term = _form_along(rows, found, _NEW_TERMS) if is_numeric else None
         form = Form.LINE if term is None else term.form
