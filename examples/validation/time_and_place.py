@@ -1,6 +1,6 @@
 """Whether `check` names dependence in time and space, and keeps its level on ordinary files.
 
-Rows are shuffled in every run that is not sorted. A hierarchical model gets an exact posterior draw,
+Rows are shuffled in every run that is not sorted. A hierarchy gets an exact posterior draw,
 by a grid over its two scales; the others are checked without a posterior, or with a conjugate one.
 """
 

@@ -151,10 +151,10 @@ REGRESSIONS = [
 
 
 @cache
-def result_of(way, fit=tuple(FIT.items())):
+def result_of(way):
     with pm.Model() as model:
         more, frame = way() or ({}, FRAME)
-    draw = {name: [value] for name, value in (dict(fit) | more).items()}
+    draw = {name: [value] for name, value in (FIT | more).items()}
     return checked(
         model, idata={k: v for k, v in draw.items() if k in model.named_vars}, covariates=frame
     )

@@ -141,7 +141,8 @@ class OmittedGroups(Cause):
     def comes_before(self, found: Found, top: Found) -> bool:
         """Rows that share a group's effect are alike, and so are neighbours within the group."""
         is_dependence = top.extension.cause.name == "autocorrelation"
-        return is_dependence and found.net > _SHARE_OF_DEPENDENCE * top.net
+        is_its_time = top.extension.where == found.extension.where  # it then holds these effects
+        return is_dependence and not is_its_time and found.net > _SHARE_OF_DEPENDENCE * top.net
 
     def describe(self, rows: Rows, found: Found) -> Description | None:
         column = found.extension.column
