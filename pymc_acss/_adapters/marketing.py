@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_acss._adapters.adapter import LibraryFrame, attribute
+from pymc_acss._adapters.adapter import LibraryFrame, attribute, posterior_in
 from pymc_acss._adapters.holder import HolderAdapter
 from pymc_acss._adapters.remedies import Advice, Change, Remedy
 from pymc_acss._base import Array
@@ -27,6 +27,8 @@ class MarketingAdapter(HolderAdapter):
     def require_fit(self) -> None:
         """The library stores a mode as a posterior with one draw."""
         super().require_fit()
+        if self.posterior is not posterior_in(self.given):  # the user passed another
+            return
         sizes = arviz_groups(self.posterior)["posterior"].sizes
         if sizes.get("chain") == sizes.get("draw") == 1:
             raise ValueError(
