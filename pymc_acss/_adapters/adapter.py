@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_acss._adapters.dims import lowered
+from pymc_acss._adapters.dims import has_named_dims, lowered
 from pymc_acss._adapters.remedies import Advice, LatentName, Remedy
 from pymc_acss._base import Array, Concern
 from pymc_acss._compat import arviz_groups, is_arviz_container, is_model
@@ -96,7 +96,9 @@ class Adapter:
 
     def advise(self, remedy: Remedy) -> Advice | None:
         """A change to the model, in the library's own terms. None leaves it in PyMC's."""
-        return None
+        # Lines written for the lowered model would not run in the user's.
+        is_lowered = is_model(self.given) and has_named_dims(self.given)
+        return Advice(remedy.words) if is_lowered else None
 
     def latent_name(self, name: str) -> LatentName:
         """The users' words for one of the model's latent variables."""

@@ -78,6 +78,8 @@ class Rows:
         Which of the variable's values those are. The other arrays have a row for each.
     all_residuals
         The normal scores of all of its values.
+    unit
+        Takes `x`, `fitted` and `sd` to the user's units, where a library rescaled them.
     """
 
     def __init__(self, evidence: Evidence, design: Design, data: Batch) -> None:
@@ -98,6 +100,7 @@ class Rows:
         self.fitted = evidence.fitted[self._entries]
         self.sd = evidence.fit.marginals.sd[self._entries]
         self.typical = evidence.fit.marginals.mean[self._entries]
+        self.unit = design.unit[self.places]
         self.own = self.taken(design.own)
         self.law = law_of(self.variable.rv)
         self.law_name = self.law.name if self.law else ""

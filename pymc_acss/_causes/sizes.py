@@ -39,6 +39,7 @@ class OnLink:
     trials: Array | float
     is_discrete: bool
     words: str
+    to_users: float = 1.0  # a multiplier for sizes, where a library rescaled the response
 
     @classmethod
     def of(cls, evidence: Evidence, design: Design, places: Array, mean: Array) -> "OnLink":
@@ -60,7 +61,8 @@ class OnLink:
             if counts is None:  # without the number of trials, chances cannot be told from means
                 return cls(y, mean, Link.LOG, 1.0, True, " on the log scale")
         trials = 1.0 if counts is None else np.maximum(counts[places], 1)
-        return cls(y, mean, link, trials, design.variable.discrete, words)
+        to_users = float(design.unit.mean()) if link is Link.IDENTITY else 1.0
+        return cls(y, mean, link, trials, design.variable.discrete, words, to_users)
 
     @property
     def unit(self) -> float:

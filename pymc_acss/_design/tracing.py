@@ -209,6 +209,8 @@ class _Walk:
             own = self._tape.shapes[slot]
             if _broadcasts(own, shape):
                 self._go(trail, slot, self._broadcast(own, shape, trail.entries))
+            elif own == shape[:-1]:  # one for each row of a law of vectors
+                self._go(trail, slot, trail.entries // shape[-1])
             elif _broadcasts(own[:-1], shape) and own[-1] <= _MOST_APART:
                 rows = self._broadcast(own[:-1], shape, trail.entries)
                 for column in range(own[-1]):

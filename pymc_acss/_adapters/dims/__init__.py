@@ -11,10 +11,14 @@ from pytensor.graph.traversal import ancestors
 from pymc_acss._compat import uses_named_dims
 
 
+def has_named_dims(model: pm.Model) -> bool:
+    graph = ancestors([*model.named_vars.values(), *model.rvs_to_values.values()])
+    return any(map(uses_named_dims, graph))
+
+
 def lowered(model: pm.Model) -> pm.Model:
     """A new, plain model with the same logp; or the model itself, if it is plain already."""
-    graph = ancestors([*model.named_vars.values(), *model.rvs_to_values.values()])
-    if not any(map(uses_named_dims, graph)):
+    if not has_named_dims(model):
         return model
 
     from pymc_acss._adapters.dims.agreement import require_same_logp

@@ -214,6 +214,7 @@ def _slopes_differ(evidence: Evidence, effects: Effects, value: float) -> Descri
     size = on_link.with_effects(own_codes, within[design.span]).sd
     if size * within.std() < _NO_SLOPE * on_link.unit:
         return None
+    size *= on_link.to_users
     groups = evidence.name_of(effects.name).groups
     text = (
         f"The slope of {name} differs between the groups of {groups}, with a standard "

@@ -152,6 +152,7 @@ class OmittedGroups(Cause):
         size, rest, _ = on_link.with_effects(column.values)
         if size < _NO_EFFECTS * on_link.unit:
             return None
+        size *= on_link.to_users
         text = (
             f"The groups of {column.name} differ, with a standard deviation of "
             f"{number(size)}{on_link.words}."
@@ -162,7 +163,8 @@ class OmittedGroups(Cause):
             slopes = rest.with_effects(column.values, _within(slope.filled, column.values))
             slope = slope if slopes.z > _SURE_OF_SLOPES else None
         if slope is not None:
-            text += f" So do their slopes of {slope.name}, with one of {number(slopes.sd)}."
+            spread = number(slopes.sd * on_link.to_users)
+            text += f" So do their slopes of {slope.name}, with one of {spread}."
             bearing = Bearing(blocks=groups.values)
         if len(groups.levels or ()) <= _MOST_FIXED_LEVELS:
             bearing = adjusting_for(groups)

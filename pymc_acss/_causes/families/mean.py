@@ -66,7 +66,7 @@ def _shift(rows: Rows, found: Found) -> float:
     assert columns is not None
     basis = new_directions(found.before.mean_columns, columns)
     shift = rows.sd * (basis @ (basis.T @ ((rows.x - rows.fitted) / rows.sd)))
-    return float(np.quantile(np.abs(shift), _MOST_ROWS_OFF))
+    return float(np.quantile(np.abs(rows.unit * shift), _MOST_ROWS_OFF))
 
 
 def _off_by(size: float) -> str:

@@ -101,7 +101,7 @@ class Mixture(Cause):
         after = found.after
         lower, upper = _humps(after)
         is_upper = after.residuals > after.shapes[APART] * np.mean(lower > upper)
-        gaps = rows.x - rows.fitted
+        gaps = rows.unit * (rows.x - rows.fitted)
         size = float(gaps[is_upper].mean() - gaps[~is_upper].mean())
         text = (
             f"The residuals have two humps, {number(size)} apart, with {is_upper.mean():.0%} of "

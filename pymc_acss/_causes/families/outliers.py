@@ -20,6 +20,7 @@ from pymc_acss.stats._kind import Family
 _CHECK = "Check the data there first."
 _MOST_OUTLIERS = 5  # more are a heavy tail
 _ROWS_AN_OUTLIER = 10
+_LARGEST_WHOLE = 1e12  # beyond this, an exponent is easier to read
 _CHARGE = -0.5  # each outlier pays for itself in `fit`, and a tie with heavy tails goes to them
 _LEAST_FROM_THE_FIT = 2.0  # in sds: or the sentence on it would show nothing
 _BY_CHANCE = 0.1  # that any of the values lies as far out as an outlier must
@@ -35,6 +36,12 @@ def _is_far(model: Working) -> Array:
 
     moved = nearest(model.mean, np.exp(model.log_scale))
     return (moved > least) & (nearest(0.0, 1.0) > _LEAST_FROM_THE_FIT)
+
+
+def _shown(value: float, digits: int) -> str:
+    """With so many digits, or whole where those would take an exponent, as sales do."""
+    needs_exponent = 10**digits <= round(abs(value)) < _LARGEST_WHOLE
+    return f"{value:,.0f}" if needs_exponent else f"{value:.{digits}g}"
 
 
 class Outliers(OfTheLaw):
@@ -78,15 +85,16 @@ class Outliers(OfTheLaw):
         places = np.flatnonzero(found.before.kept & ~found.after.kept)
         places = places[np.argsort(-np.abs(residuals[places]))]
         first, *others = map(rows.design.label, rows.places[places])
-        value = rows.x[places[0]]
-        expected = rows.fitted[places[0]]
-        text = f"Row {first} is an outlier: it is {value:.4g}, "
+        unit = rows.unit[places[0]]
+        value = unit * rows.x[places[0]]
+        expected = unit * rows.fitted[places[0]]
+        text = f"Row {first} is an outlier: it is {_shown(value, 4)}, "
         if rows.evidence.data.steps is None:  # its mean turns on the values before it
             distance = number(abs(residuals[places[0]]))
             text += f"which is {distance} standard deviations from what the rows before it predict."
         else:
-            spread = number(rows.sd[places[0]])
-            text += f"where the model expects {expected:.3g}, give or take {spread}."
+            spread = number(unit * rows.sd[places[0]])
+            text += f"where the model expects {_shown(expected, 3)}, give or take {spread}."
         if others:
             text += f" So {'are rows' if len(others) > 1 else 'is row'} {', '.join(others)}."
         remedy = for_far_values(rows, found)

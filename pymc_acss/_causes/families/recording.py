@@ -42,7 +42,7 @@ class Rounding(Cause):
         tested = evidence.best(*kinds, variable=variable.name)
         if grid is None or tested is None:
             return None
-        step = grid.step
+        step = grid.step * float(design.unit.mean())
         text = (
             f"The values are rounded to steps of {step:g}, and {this_model(variable)} is "
             "continuous."
