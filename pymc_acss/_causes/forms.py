@@ -78,7 +78,8 @@ def best_term(
     left = without(known, residuals[rows])
     is_new = Form.LINE in forms
     terms = []
-    for form, df in _candidates(values, forms, is_new):
+    possible = set(_candidates(values, forms, is_new))
+    for form, df in filter(possible.__contains__, _candidates(values[rows], forms, is_new)):
         added = new_directions(known, weights[rows] * basis_of(values[rows], form, df))
         if not added.size:
             continue

@@ -15,6 +15,7 @@ from pymc_acss._design.design import Design
 from pymc_acss._linalg import new_directions, orthonormal, standardised
 from pymc_acss._residuals.batch import Batch
 from pymc_acss._residuals.marginals import EDGE
+from pymc_acss._residuals.residuals import Remembers
 from pymc_acss._variables.frame import Column
 from pymc_acss._variables.laws import law_of
 from pymc_acss.stats._kind import Kind
@@ -69,7 +70,7 @@ class SuspectColumn(NamedTuple):
     surprise: float  # a gain that the statistic vouches for, where a fit would show less
 
 
-class Rows:
+class Rows(Remembers):
     """All of the values, or a random part of many with the most extreme among them.
 
     Attributes

@@ -182,7 +182,7 @@ def explained(
         _findings=tuple(finding_of(lead, evidence, adapter) for lead in leads),
         _impact=impact,
         _views=views,
-        _looked_for=_claims.looked_for(ran),
+        _looked_for=_claims.looked_for(ran, adapter),
         _not_looked_for=_claims.not_looked_for(ran, evidence.designs, choice),
         _left_out=tuple(evidence.designs.left_out.items()),
         _notes=(*_claims.notes(ranking.battery), *notes),

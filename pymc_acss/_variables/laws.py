@@ -16,7 +16,7 @@ from pymc.distributions.distribution import DiracDeltaRV
 from pymc.distributions.mixture import MixtureRV
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, equal_computations
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle
@@ -50,14 +50,15 @@ class Law:
         That of PyMC's class.
     location
         The keyword that the predictor sets.
-    bounds
-        The lower and upper bound, if `pm.Censored` wraps it.
+    wrapper, bounds
+        "Censored" or "Truncated" if one of those wraps it, with its lower and upper bound.
     """
 
     name: str
     arguments: dict[str, Tensor]
     location: str
     link: Link
+    wrapper: str = ""
     bounds: tuple[Tensor, Tensor] | None = None
 
     @property
@@ -112,7 +113,7 @@ def _negative_binomial(law: Law) -> Law:
     means = [mu for total in operands(p, ps.TrueDiv)[1:] for mu in operands(total, ps.Add)]
     for logit in operands(p, ps.Sigmoid):
         means = [mu for log in operands(logit, ps.Sub) for mu in operands(log, ps.Log)]
-    others = [mu for mu in means if mu is not alpha]
+    others = [mu for mu in means if not equal_computations([mu], [alpha])]
     mu = others[0] if len(others) == 1 and len(means) == 2 else alpha * (1 - p) / p
     return replace(law, arguments={"mu": mu, "alpha": alpha}, location="mu")
 
@@ -148,7 +149,7 @@ def _with_link(law: Law) -> Law:
 
 def _plain(op: Any, parameters: list[Tensor]) -> Law | None:
     known = next((entry for kind, entry in _PLAIN.items() if type(op) is kind), None)
-    if known is None:
+    if known is None or len(parameters) != len(known[1]):
         return None
     name, keywords, location, link = known
     law = Law(name, dict(zip(keywords, map(bare, parameters), strict=True)), location, link)
@@ -161,13 +162,14 @@ def _of_two_parts(rv: Tensor) -> Law | None:
     at = bare(zero.owner.inputs[-1]) if isinstance(zero.owner.op, DiracDeltaRV) else None
     if len(others) != 1 or not isinstance(at, Constant) or at.data.any():
         return None
-    node = others[0].owner
     is_hurdle = isinstance(rv.owner.op, HurdleRV)
-    if is_hurdle and isinstance(node.op, TruncatedRV):
-        law = _plain(node.op.base_rv_op, node.inputs[2:-2])
-    else:
-        law = law_of(others[0])
-    if law is None:
+    law = law_of(others[0])
+    is_of_counts = others[0].dtype.startswith("int")
+    if law is None or not (is_of_counts or (is_hurdle and law.name in ("Gamma", "LogNormal"))):
+        return None
+    if is_hurdle and is_of_counts:  # PyMC truncates these itself
+        law = replace(law, wrapper="", bounds=None)
+    if law.wrapper:
         return None
     stacked = operands(weights, MakeVector, Join)
     psi = stacked[-1] if stacked else weights[..., 1]
@@ -192,13 +194,20 @@ def _ordered(rv: Tensor) -> Law | None:
     return None
 
 
+def _wrapped(law: Law, wrapper: str, lower: Tensor, upper: Tensor) -> Law | None:
+    return None if law.wrapper else replace(law, wrapper=wrapper, bounds=(bare(lower), bare(upper)))
+
+
 def law_of(rv: Tensor) -> Law | None:
     """None for a law that the tables here lack."""
     op = rv.owner.op
     if isinstance(op, CensoredRV):
         inner, lower, upper = rv.owner.inputs
         law = law_of(inner)
-        return None if law is None else replace(law, bounds=(bare(lower), bare(upper)))
+        return None if law is None else _wrapped(law, "Censored", lower, upper)
+    if isinstance(op, TruncatedRV):
+        law = _plain(op.base_rv_op, rv.owner.inputs[2:-2])
+        return None if law is None else _wrapped(law, "Truncated", *rv.owner.inputs[-2:])
     if isinstance(op, MixtureRV | HurdleRV):
         return _of_two_parts(rv)
     if isinstance(op, rvs.CategoricalRV):

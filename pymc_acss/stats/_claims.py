@@ -1,7 +1,9 @@
 """What a check says that it looked for, and what not. Both come from the statistics that ran."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
+from pymc_acss._adapters.adapter import Adapter
 from pymc_acss._design.design import Design, Designs
 from pymc_acss.stats import _dependence, _mean
 from pymc_acss.stats._battery import LEAST_VALUES, Choice
@@ -25,11 +27,12 @@ def _abouts(statistics: list[Statistic]) -> list[About]:
     return [one._about for one in statistics if one._about and not one._about.is_set_aside]
 
 
-def looked_for(ran: list[Statistic]) -> tuple[str, ...]:
+def looked_for(ran: list[Statistic], adapter: Adapter) -> tuple[str, ...]:
     """Each kind of fault, with what it was looked for along. A user's statistic gives its name."""
     along: dict[str, list[str]] = {}
     for about in _abouts(ran):
-        along.setdefault(about.looks_for, []).extend(about.along)
+        named = replace(about, variable=adapter.latent_name(about.variable).term)
+        along.setdefault(named.looks_for, []).extend(about.along)
     built_in = [
         f"{fault} ({_listed(list(dict.fromkeys(names)))})" if names else fault
         for fault, names in along.items()

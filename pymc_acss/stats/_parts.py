@@ -24,7 +24,7 @@ def has_two_parts(design: Design) -> bool:
     if len(design.variables) > 1 or sum(likelihood.counts) != likelihood.size:
         return False
     law = law_of(design.variable.rv)
-    return law is not None and law.has_two_parts and not design.is_binary
+    return law is not None and law.has_two_parts and not (law.wrapper or design.is_binary)
 
 
 def chance_of_zero(batch: Batch, design: Design) -> Array:

@@ -137,7 +137,8 @@ class Call:
         terms = {name: formulas.term_set(side) for name, side in self.sides.items()}
         by_term = [priors for priors in self.priors.values() if isinstance(priors, dict)]
         laws = {(k, getattr(v, "name", "")) for one in by_term for k, v in one.items() if "|" in k}
-        return self.response, self.family.name, self.links, terms, laws
+        given = {k for k, v in self.priors.items() if v is not None and not isinstance(v, dict)}
+        return self.response, self.family.name, self.links, terms, laws, given
 
     def column(self, name: str) -> str:
         """The name under which the formulas have one of the user's columns, or will."""

@@ -262,6 +262,7 @@ def _to_family(call: Call, family: Any) -> str:
     shared = {name for name in shared - {parent} if same_laws or name == "psi"}
     sides = {parent: call.sides[call.parent]}
     sides |= {name: side for name, side in call.sides.items() if name in shared}
+    lost = [name for name in call.sides if name not in sides and name != call.parent]
     had_priors = bool(call.priors[call.parent])
     priors = {parent: call.priors[call.parent] if keeps_meaning else {}}
     call.priors = priors | {name: call.priors[name] for name in shared}
@@ -273,6 +274,8 @@ def _to_family(call: Call, family: Any) -> str:
     words = f'Try family="{family.name}"'
     if call.links[parent] != links[parent]:
         words += f' with link="{scale}"'
+    if lost:
+        words += f", with no formula for {' or '.join(lost)}"
     if keeps_meaning:
         return f"{words}."
     level = np.log(_response(call)[_response(call) > 0]).mean()
@@ -325,7 +328,8 @@ def _scale(call: Call, remedy: Remedy) -> str:
         return "This family has no parameter for the spread."
     groups = _groups(call, remedy.latent)
     if not (remedy.columns or groups):
-        return words or f"Give {parameter} a wide prior, and no fixed value."
+        call.priors[parameter] = None
+        return words or f"Give {parameter} a wide prior, such as Bambi's default."
     is_new = parameter not in call.sides
     if is_new and call.priors.pop(parameter, None) is not None:
         words += f" The formula takes the place of the prior of {parameter}."

@@ -116,7 +116,7 @@ class _Edit:
                 for end, bound in zip(("lower", "upper"), self.law.bounds, strict=True)
             )
             listed = f"pm.{name}.dist({listed}), lower={lower}, upper={upper}"
-            name = "Censored"
+            name = self.law.wrapper
         values = bare(self.model.rvs_to_values.get(self.rv, self.rv), through_names=True)
         is_container = isinstance(values, SharedVariable) and values.name in self.model.named_vars
         given = self.script.variable(values.name if is_container else variable.name).code

@@ -176,9 +176,7 @@ class Script:
         taken = set(self._taken)
         known = dict(self._known)
         try:
-            text = self._spelt(value, _DEEPEST)
-            if len(text.code) <= _LONGEST:
-                return text
+            return self._spelt(value, _DEEPEST)
         except _UnspeltError:
             pass
         del self.lines[lines:]
@@ -204,6 +202,12 @@ class Script:
         return self.stand_in(wish, f"your array of shape {values.shape} that starts {first}")
 
     def _spelt(self, value: Tensor, depth: int) -> Text:
+        text = self._of_any_length(value, depth)
+        if len(text.code) > _LONGEST:
+            raise _UnspeltError
+        return text
+
+    def _of_any_length(self, value: Tensor, depth: int) -> Text:
         value = bare(value)
         if value.name in self._named:
             return self.variable(value.name)

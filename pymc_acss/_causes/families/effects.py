@@ -34,7 +34,11 @@ def _term(evidence: Evidence, effects: Effects) -> str:
     return evidence.name_of(effects.name).term
 
 
-def _by_neighbours(evidence: Evidence, effects: Effects, on_the_map: bool = False) -> partial:
+def _by_neighbours(
+    evidence: Evidence, effects: Effects, on_the_map: bool = False
+) -> partial | None:
+    if not effects.is_continuous:
+        return None
     weights = effects.neighbours if on_the_map else None
     title = _term(evidence, effects)
     return partial(panels.modes_by_neighbours, name=effects.name, weights=weights, title=title)
@@ -186,10 +190,12 @@ def _with_group_size(evidence: Evidence, effects: Effects, value: float) -> Desc
 def _with_group_means(evidence: Evidence, effects: Effects, value: float) -> Description | None:
     members = effects.members
     own = evidence.designs.whole.own
-    means = {c.name: group_means(members, c.values[:, None])[:, 0] for c in reversed(own)}
-    # The model has the group's mean of a column that is constant within groups.
-    varying = {c.name for c in own if not np.allclose(members @ means[c.name], c.values)}
-    means = {name: values for name, values in means.items() if name in varying}
+    means: dict[str, Array] = {}
+    for column in own:
+        values = group_means(members, column.values[:, None])[:, 0]
+        # The model has the group's mean of a column that is constant within groups.
+        if not np.allclose(members @ values, column.values):
+            means.setdefault(column.name, values)
     found = _goes_with(evidence, effects, means, "the group's mean of {}")
     if found is None:
         return None

@@ -47,6 +47,8 @@ def on_the_log_scale(rows: Rows, found: Found) -> Remedy | None:
 
 
 def for_far_values(rows: Rows, found: Found) -> Remedy:
+    if rows.variable.discrete and not rows.design.is_counts:
+        return Remedy("")
     positive = on_the_log_scale(rows, found)
     if positive is not None:
         return positive

@@ -17,7 +17,6 @@ from pymc_acss._causes.working import Working
 from pymc_acss.stats import _shape
 from pymc_acss.stats._kind import Family
 
-_CHECK = "Check the data there first."
 _MOST_OUTLIERS = 5  # more are a heavy tail
 _ROWS_AN_OUTLIER = 10
 _LARGEST_WHOLE = 1e12  # beyond this, an exponent is easier to read
@@ -48,6 +47,7 @@ class Outliers(OfTheLaw):
     name = "outliers"
     suggested_by = (_shape.Outliers, _shape.HeavyTails)
     is_of_shape = True
+    is_of_law = False  # the data may be wrong
 
     def extension(self, tested: Tested) -> Extension:
         return Extension(self, _CHARGE, tested.pvalue)
@@ -98,7 +98,8 @@ class Outliers(OfTheLaw):
         if others:
             text += f" So {'are rows' if len(others) > 1 else 'is row'} {', '.join(others)}."
         remedy = for_far_values(rows, found)
-        return Description(float(value - expected), f"{text} {_CHECK}", remedy, first)
+        caveat = "But check the data there first." if remedy.words else "Check the data there."
+        return Description(float(value - expected), text, remedy, first, caveat)
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
         design = evidence.design_of(tested)
