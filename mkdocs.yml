@@ -20,6 +20,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - check.md
+      - next_model.md
       - dependence.md
       - test.md
       - diagnostics.md
