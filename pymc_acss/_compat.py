@@ -191,6 +191,15 @@ def arviz_groups(container: Any) -> dict[str, xr.Dataset]:
     return {name: container[name] for name in container.groups()}
 
 
+# CausalPy.
+
+
+def untreated_rows(experiment: Any) -> Array | None:
+    """A mask of the rows that a staggered design fits. CausalPy adds it to its table."""
+    mask = experiment.data.get("_is_untreated")
+    return None if mask is None else mask.to_numpy(dtype=bool)
+
+
 # Bambi.
 
 

@@ -6,6 +6,7 @@ import pymc as pm
 
 from pymc_acss._adapters.adapter import Adapter
 from pymc_acss._adapters.bambi import BambiAdapter
+from pymc_acss._adapters.causalpy import CausalPyAdapter
 from pymc_acss._adapters.holder import HolderAdapter
 from pymc_acss._adapters.marketing import CustomerAdapter, MarketingAdapter, MediaMixAdapter
 
@@ -16,6 +17,7 @@ ADAPTERS: tuple[type[Adapter], ...] = (
     MediaMixAdapter,
     CustomerAdapter,
     MarketingAdapter,
+    CausalPyAdapter,
     HolderAdapter,
 )
 
