@@ -38,8 +38,9 @@ def test(
 
     Parameters
     ----------
-    model : pymc.Model, bambi.Model or None
-        None means the model in context. It is not modified.
+    model : pymc.Model, bambi.Model, an object that holds one, or None
+        None means the model in context. It is not modified. An object holds it as `model` or
+        `pymc_model`. If `pm.set_data` has changed it, the posterior's own data are tested.
     data : array-like, mapping or None
         None for the model's observed values; an array-like for its one observed variable; or a
         mapping by variable name, which may name variables that are not yet observed.
@@ -52,6 +53,7 @@ def test(
         goes from each free variable's name to draws along a leading axis. The test then conditions
         on one draw, chosen by the seed, and needs no estimate. T sees completed data: missing
         values, and values censored at bounds that differ by row, are drawn from their law.
+        None takes the posterior that `model` holds, if any, unless `sigma` or `penalty` is given.
     redraw : str or list of str, optional
         With `idata`: the names of latent variables that each copy draws anew, or "all". Their law
         is then part of the null. None holds every variable at the draw.
