@@ -53,6 +53,11 @@ def _stems_from(values: Array, column: Column) -> bool:
     return is_coding or _LEVELS_A_TURN * _turns(values, source) <= levels
 
 
+def _is_line_in(values: Array, column: Column) -> bool:
+    units = standardised(np.column_stack([_few(values), _few(column.filled)]))
+    return bool(np.isclose(abs(np.mean(units[:, 0] * units[:, 1])), 1))
+
+
 def _follows_in_part(values: Array, column: Column) -> bool:
     """Whether they are its product with a dummy: one value on some rows, and it on the others."""
     values = _few(values)
@@ -255,6 +260,8 @@ class ModelColumns:
 
     def _name(self, term: Term, place: int) -> str:
         sources = [column for column in self._given if _stems_from(term.values, column)]
+        # A column that the term is a line in comes before its transforms, such as its exponential.
+        sources.sort(key=lambda column: not _is_line_in(term.values, column))
         # A dummy is a function of its factor, and also of any finer one.
         sources.sort(key=lambda column: len(np.unique(_few(column.values))))
         sources = sources or [c for c in self._given if _follows_in_part(term.values, c)]
