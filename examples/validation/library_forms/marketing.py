@@ -23,7 +23,7 @@ def weekly_sales(rng, size=10_000.0, season=0.0, weeks=WEEKS):
     spend = {channel: rng.gamma(2, 400, weeks) for channel in CHANNELS}
     media = 0.4 * response_to(spend["tv"], 0.5, 3) + 0.25 * response_to(spend["radio"], 0.2, 4)
     price = rng.normal(size=weeks)
-    yearly = season * np.sin(2 * np.pi * dates.dayofyear.to_numpy() / 365.25)
+    yearly = season * np.sin(2 * np.pi * dates.day_of_year.to_numpy() / 365.25)
     sales = size * rng.normal(0.4 + media - 0.03 * price + yearly, 0.03)
     return pd.DataFrame({"week": dates, **spend, "price": price, "sales": sales})
 
