@@ -267,6 +267,9 @@ class ModelColumns:
         sources = sources or [c for c in self._given if _follows_in_part(term.values, c)]
         if sources:
             return sources[0].name
+        for grouping, groups in self._groupings:
+            if grouping.latent == term.latent and grouping.factor is None:
+                return self._by_users_name(groups).name
         label = self._label(term)
         named = [array for array in self.arrays if array.name and _stems_from(term.values, array)]
         if named and not (label and named[0].name.endswith("]")):

@@ -190,10 +190,7 @@ class CheckResult(Tabled):
         if fixed:
             notes.insert(0, f"Fixed by conditioning, and so not tested: {', '.join(fixed)}")
         if self._left_out:
-            notes.append(
-                "Left out of covariates: "
-                + ", ".join(f"{name} ({why})" for name, why in self._left_out)
-            )
+            notes.append(f"Left out of covariates: {_by_reason(self._left_out)}")
         notes += [f"Impact: {reason}" for reason in self._impact.reasons]
         notes += [f"Note: {text}" for text in self._notes]
         notes += [f"Warning: {message}" for message in self.warnings]
@@ -274,6 +271,13 @@ class CheckResult(Tabled):
             nulls["adjusted"] = (dims, self.adjusted_null_distributions.to_numpy())
         groups = {"acss_null": nulls, "acss_views": _arrays_of(self._views)}
         return save(self, os.fspath(path), summary, groups, _FORMAT_VERSION)
+
+
+def _by_reason(left_out: tuple[tuple[str, str], ...]) -> str:
+    names: dict[str, list[str]] = {}
+    for name, why in left_out:
+        names.setdefault(why, []).append(name)
+    return "; ".join(f"{', '.join(own)} ({why})" for why, own in names.items())
 
 
 def _without_arrays(view: View) -> dict[str, Any]:
