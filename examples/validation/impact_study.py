@@ -67,9 +67,10 @@ def always_explained(model, y, idata, rng, **options):
 
     with (
         mock.patch.object(CHECK, "explain", regardless),
-        # Panels, and the guard against another model's posterior, would take most of the time.
+        # Panels, and the guards against another model's posterior, would take most of the time.
         mock.patch.object(CHECK, "views_of", return_value=()),
         mock.patch("pymc_acss._guards.posterior.density_concerns", return_value=[]),
+        mock.patch("pymc_acss._guards.posterior.refuse_draws_out_of_range"),
         warnings.catch_warnings(action="ignore"),
     ):
         return pm_acss.check(model, y, idata=idata, copies=39, random_seed=rng, **QUIET, **options)

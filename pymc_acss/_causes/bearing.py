@@ -12,6 +12,7 @@ from pymc_acss._linalg import standardised
 _LONGER = 1.5
 _LEAST_STRETCHES = 4
 _MOST_CORRELATION = 0.99
+_DECIMALS = 4  # of standardised values: differences over shorter steps would lose their digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Bearing:
         An integer label for each value. Values in one block depend on each other.
     shared
         If that is because each block has an effect of its own: the column that the effect
-        multiplies, such as ones for an intercept.
+        multiplies, such as ones for an intercept; or a matrix of them, for independent effects.
     previous
         If it is because they form series: the place of the value before each, or -1.
     is_even
@@ -50,12 +51,18 @@ class Bearing:
     unknown: str = ""
 
 
-def centred_curve(values: Array, degree: int) -> Array:
-    """Powers from 2 up. Each has mean 0 and mean slope 0, so a line's slope is the mean slope."""
-    unit = standardised(values)[:, None]
-    powers = np.arange(2, degree + 1)
-    mean_slopes = powers * np.mean(unit ** (powers - 1), axis=0)
-    return standardised(unit**powers - mean_slopes * unit)
+def centred_curve(values: Array, basis: Array) -> Array:
+    """Functions of the values, each made to have mean 0 and mean slope 0.
+
+    The coefficient of a line in the values is then the mean slope, wherever their origin lies.
+    """
+    unit = standardised(values)
+    _, firsts, counts = np.unique(unit.round(_DECIMALS), return_index=True, return_counts=True)
+    if len(firsts) <= 2:  # any function of two values is a line
+        return np.zeros((len(values), 1))
+    slopes = np.gradient(basis[firsts], unit[firsts], axis=0, edge_order=2)
+    curves = basis - np.average(slopes, axis=0, weights=counts) * unit[:, None]
+    return curves - curves.mean(axis=0)
 
 
 def stretches(count: int, correlation: float) -> Array:

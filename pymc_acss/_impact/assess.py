@@ -113,6 +113,7 @@ class _Assessment:
         self._estimate = estimate
         self._adapter = adapter
         self._posterior = posterior
+        self._size = sum(value.size for value in estimate.point.values())
         self._refit: Refit | None = None
         model_data = self._fit.model_data
         completed = model_data.x[: self._fit.likelihood.size]
@@ -127,9 +128,10 @@ class _Assessment:
     @cached_property
     def _cloud_or_reason(self) -> Cloud | str:
         try:
-            return self._posterior or normal_cloud(self._graphs, self._estimate, self._x)
+            cloud = self._posterior or normal_cloud(self._graphs, self._estimate, self._x)
         except UnknownError as error:
             return str(error)
+        return cloud.kept(self._size)
 
     @property
     def _cloud(self) -> Cloud:
@@ -200,7 +202,7 @@ class _Assessment:
         cloud = self._cloud
         origin = quantity(cloud.at(np.zeros(1, dtype=int)))[0]
         sums = np.zeros((2, quantity.size))
-        width = max(quantity.width, sum(value.size for value in self._estimate.point.values()))
+        width = max(quantity.width, self._size)
         for _, draws in cloud.stretches(np.arange(cloud.count), width):
             gaps = quantity(draws) - origin
             sums += [gaps.sum(axis=0), np.square(gaps).sum(axis=0)]

@@ -1,7 +1,7 @@
 """The user's uncertainty about the free variables, as points that either route can supply."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,13 @@ class Cloud:
     stretch: float = 1.0
     held: tuple[str, ...] = ()
     has_priors: bool = True
+
+    def kept(self, size: int) -> "Cloud":
+        """The same points, read once and for all if that takes little room. Each has this size."""
+        if self.count * size > CHUNK:
+            return self
+        draws = self.at(np.arange(self.count))
+        return replace(self, at=lambda at: {name: values[at] for name, values in draws.items()})
 
     def spaced(self, most: int) -> Array:
         """The places of up to this many points, as far apart as can be."""

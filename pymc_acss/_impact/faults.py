@@ -20,10 +20,10 @@ _STAGGERS = 4  # ways to cut a series, whose average is all but Bartlett's weigh
 
 
 def moves_the_mean(lead: Lead) -> bool:
-    """Whether its remedy adds terms to a predictor, even if its bearing cannot say which."""
+    """Whether its remedy may add terms to a predictor, even if its bearing cannot say which."""
     bearing = lead.description.bearing
     is_named = bearing.terms is not None or bearing.shared is not None
-    return is_named or lead.description.remedy.change in _ADDS_TERMS
+    return is_named or bool(bearing.unknown) or lead.description.remedy.change in _ADDS_TERMS
 
 
 def _along(previous: Array) -> tuple[Array, Array]:
@@ -48,7 +48,6 @@ class Fault:
     ) -> None:
         self.bearing = lead.description.bearing
         self.is_of_the_mean = moves_the_mean(lead)
-        self._remedy = lead.description.remedy
         self._surface = surface
         self._levers = levers
         self._effects = effects
@@ -63,7 +62,7 @@ class Fault:
     def lever(self) -> Lever:
         if len(self._indices) > 1:
             raise UnknownError("the finding is about several observed variables")
-        return self._levers.of(self._indices[0], self._remedy.is_of_zeros)
+        return self._levers.of(self._indices[0])
 
     @cached_property
     def labels(self) -> Array | None:
@@ -133,11 +132,17 @@ class Fault:
         return float(np.sum(sums.pulls**2) / np.sum(sums.weights - sums.leverages))
 
     @cached_property
-    def shared_variance(self) -> float:
-        """That of the blocks' own effects, in the lever's units, by the method of moments."""
-        assert self.bearing.shared is not None
-        shared = self._for_each_term(self.bearing.shared)
-        alone, together = self.lever.influence.over([None, self.members], shared)
+    def shared(self) -> list[tuple[Array, float]]:
+        """Each column that blocks have an effect of, and its variance in the lever's units."""
+        if self.bearing.shared is None:
+            return []
+        columns = self.bearing.shared.reshape(len(self.bearing.shared), -1).T
+        return [(column, self._variance_of(column)) for column in columns]
+
+    def _variance_of(self, column: Array) -> float:
+        """By the method of moments, allowing for the part of each block that the fit takes up."""
+        times = self._for_each_term(column)
+        alone, together = self.lever.influence.over([None, self.members], times)
         left = 1 - np.clip(together.leverages / np.maximum(together.weights, TINY), 0, 1)
         seen = together.pulls**2 - left * (alone.pulls**2 @ self.members)
         pairs = left * (together.weights**2 - alone.weights**2 @ self.members)
@@ -148,17 +153,18 @@ class Fault:
         """Whether the finding says how the values of a block go together."""
         return self.bearing.shared is not None or self.bearing.previous is not None
 
-    def covariance(self, first: Array, second: Array) -> Array:
-        """What pairs of values add to the covariance of two estimates, from their sensitivities."""
+    def added_variance(self, sensitivities: Array) -> Array:
+        """What pairs of values add to each estimate's variance, under the fitted covariance."""
         if self.bearing.shared is None:
-            return self._along_series(first, second) + self._along_series(second, first)
-        shared = self._for_each_term(self.bearing.shared)
-        together = ((first * shared) @ self.members) * ((second * shared) @ self.members)
-        alone = first * second * shared**2
-        return self.shared_variance * (together.sum(axis=1) - alone.sum(axis=1))
+            return 2 * self._along_series(sensitivities[:, self.lever.terms])
+        added = np.zeros(len(sensitivities))
+        for column, variance in self.shared:
+            own = sensitivities * self._for_each_term(column)
+            added += variance * (np.sum((own @ self.members) ** 2, axis=1) - np.sum(own**2, axis=1))
+        return added
 
-    def _along_series(self, later: Array, earlier: Array) -> Array:
-        """For scores that follow a first-order autoregression: the pairs in one of two orders."""
+    def _along_series(self, sensitivities: Array) -> Array:
+        """For scores that follow a first-order autoregression: each value with all before it."""
         assert self.bearing.previous is not None
         terms = self.lever.terms
         previous = self.bearing.previous
@@ -170,10 +176,11 @@ class Fault:
         follows = previous >= 0
         rho = np.mean(unit[follows] * unit[previous[follows]]) / np.mean(unit**2)
         rho = np.clip(rho, -_MOST_CORRELATION, _MOST_CORRELATION)
-        past = np.where(follows, rho * (earlier[:, terms] / roots)[:, previous], 0)
+        sensitivities = sensitivities / roots
+        past = np.where(follows, rho * sensitivities[:, previous], 0)
         while follows.any():  # each pass doubles the number of lags that are summed
             past = past + np.where(follows, rho * past[:, previous], 0)
             previous = np.where(follows, previous[previous], -1)
             follows = previous >= 0
             rho = rho**2
-        return self.dispersion * np.sum(later[:, terms] / roots * past, axis=1)
+        return self.dispersion * np.sum(sensitivities * past, axis=1)

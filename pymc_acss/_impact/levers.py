@@ -106,8 +106,8 @@ class Levers:
         self._residuals = residuals
         self._made: dict[tuple[int, int], Lever] = {}
 
-    def of(self, index: int, is_of_zeros: bool = False) -> Lever:
-        """A variable's predictor whose score follows its residuals, or else its zeros."""
+    def of(self, index: int) -> Lever:
+        """A variable's predictor whose score follows its residuals."""
         rows = self._surface.rows
         size = int(np.prod(rows.variables[index].rv_shape))
         sizes = {place: np.prod(rows.shapes[place]) for place in rows.predictors.owners[index]}
@@ -115,10 +115,10 @@ class Levers:
         common = [self._lever(index, place) for place in sizes if sizes[place] == 1]
         if len(by_row) == 1 and not common:
             return by_row[0]
-        likeness = {lever: self._likeness(lever, is_of_zeros) for lever in by_row + common}
+        likeness = {lever: self._likeness(lever) for lever in by_row + common}
         best = max(likeness, key=likeness.__getitem__, default=None)
         best_by_row = max(by_row, key=likeness.__getitem__, default=None)
-        if best_by_row and not is_of_zeros and likeness[best_by_row] > _FOLLOWS:
+        if best_by_row and likeness[best_by_row] > _FOLLOWS:
             return best_by_row
         if best is None or not likeness[best] > _FOLLOWS:
             raise UnknownError("the model has no one predictor that a term could be added to")
@@ -127,17 +127,14 @@ class Levers:
     def _lever(self, index: int, place: int) -> Lever:
         return self._made.setdefault((index, place), Lever(self._surface, index, place))
 
-    def _likeness(self, lever: Lever, is_of_zeros: bool) -> float:
+    def _likeness(self, lever: Lever) -> float:
         surface = self._surface
         span = surface.rows.variables[lever.index].span
         scores = lever.influence.pulls[0, surface.rows.term_of_value[span]]
-        is_zero = surface.x[span] == 0
         if lever.terms.stop - lever.terms.start < len(scores):  # no value has a score of its own
             return float(np.prod(surface.rows.shapes[lever.place]) > 1)
-        if is_of_zeros:
-            return _rank_correlation(scores, is_zero)
         # A hurdle's zeros have a predictor of their own.
-        kept = ~is_zero if len(np.unique(surface.x[span])) > 2 else slice(None)
+        kept = surface.x[span] != 0 if len(np.unique(surface.x[span])) > 2 else slice(None)
         return _rank_correlation(scores[kept], self._residuals[span][kept])
 
 

@@ -127,7 +127,7 @@ class _Marginal:
         """The gradient is the joint density's, averaged over the normal law of the rest."""
         self._theta[self._outer] = scales
         root = self._to_the_mode()
-        value, slope = (part[0] for part in self._density(self._theta[None]))
+        value, slope = (part[0] for part in self._density(self._theta[None])[:2])
         bends = self._gradients(_NEAR * np.vstack([root, -root])) - slope
         slope = slope + bends.sum(axis=0) / (2 * _NEAR**2)
         return -value - np.log(np.diag(root)).sum(), -slope[self._outer]

@@ -26,6 +26,7 @@ from pymc_acss._linalg import TINY, unit_diagonal
 _POINTS = 200  # of the cloud, for a start and for units
 _MOST_DENSE = 50  # entries whose whole covariance those can give
 _RIDGE = 1e-9  # keeps a covariance of points that lie in a plane from being singular
+_NOTHING_NEW = 1e-6  # the share of its length that a direction must keep outside the model
 _ROWS_AN_EFFECT = 2  # with fewer, a free scale would shrink to nothing
 _MOST_STEPS = 500
 # Gradients in units of about one posterior sd: to stop at, and past which a search has failed.
@@ -58,23 +59,30 @@ def _terms_of(fault: Fault, design: Design, row: int) -> list[_Terms]:
     bearing = fault.bearing
     lever = fault.lever
     weights = np.abs(lever.influence.weights[0, lever.terms]).sum() / design.size / lever.unit**2
+    if fault.nested is not None and fault.shared:
+        raise UnknownError("the groups within the missing ones would get another scale")
     found = []
-    if bearing.terms is not None:
-        is_new = [design.beyond_the_model(column[:, None]).size > 0 for column in bearing.terms.T]
-        if any(is_new):
-            basis = scipy.linalg.orth(bearing.terms[:, is_new]) / np.sqrt(weights)
-            found.append(_Terms(row, fault.span, basis, np.zeros(basis.shape[1])))
-    if bearing.shared is not None and fault.nested is None:
-        assert bearing.blocks is not None
-        columns = members_of(np.unique(bearing.blocks, return_inverse=True)[1])
-        columns = columns * bearing.shared[:, None]
-        precision = 1 / max(fault.shared_variance * lever.unit**2, np.sqrt(TINY))
+    basis = None if bearing.terms is None else _new_part(bearing.terms, design)
+    if basis is not None and basis.size:
+        found.append(_Terms(row, fault.span, basis / np.sqrt(weights), np.zeros(basis.shape[1])))
+    for column, variance in fault.shared:
+        assert fault.labels is not None
+        columns = members_of(fault.labels[fault.span]) * column[:, None]
+        precision = 1 / max(variance * lever.unit**2, np.sqrt(TINY))
         variances = 1 / (precision + weights * (columns * columns).sum(axis=0))
         scaled = scipy.sparse.csr_array(columns * np.sqrt(variances))
         found.append(_Terms(row, fault.span, scaled, precision * variances))
     if not found:
         raise UnknownError("the missing terms cannot be told from what the model has")
     return found
+
+
+def _new_part(terms: Array, design: Design) -> Array:
+    """An orthonormal basis for the terms, less any direction that the model has already."""
+    basis = scipy.linalg.orth(terms, _NOTHING_NEW)
+    weighted = design.weighted(basis)
+    _, sizes, directions = np.linalg.svd(design.unfitted(weighted), full_matrices=False)
+    return basis @ directions[sizes > _NOTHING_NEW * np.linalg.norm(weighted)].T
 
 
 def _units(points: Array, dense: Array, stretch: float) -> Sparse:

@@ -119,7 +119,7 @@ class Widths:
         elif fault.has_covariance and (effective < _MANY_BLOCKS).any():
             try:
                 sensitivities = self._influence.mixed(fault.lever.direction)
-                fitted = self._cross(fault.covariance(sensitivities, sensitivities))
+                fitted = self._cross(fault.added_variance(sensitivities))
                 return np.where(effective < _MANY_BLOCKS, fitted, extra)
             except UnknownError:
                 pass

@@ -110,7 +110,7 @@ def sentence(rows: list[Row], context: Context) -> str:
     wide = _worst(rows, width, _TOO_WIDE, context)
     unknown = [row.label for row in rows if np.isnan([row.robust_sd, row.shift]).any()]
     clauses = [_of_widths(narrow, narrowness, "narrow")] if narrow else []
-    if wide and not narrow:
+    if wide and not (narrow or moved):
         clauses.append(_of_widths(wide, width, "wide"))
     if moved:
         clauses.append(_of_moves(moved, context))

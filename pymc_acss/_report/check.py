@@ -205,7 +205,7 @@ class CheckResult(Tabled):
         kind : str, optional
             For one kind of panel alone: "qq", "fitted", "covariate", "rootogram", "calibration",
             "effects", "correlogram", "map", "histogram" or "survival". "statistics" shows each
-            statistic against its null, and "impact" each estimate's interval as it is and should be.
+            statistic against its null, and "impact" each interval as it is and as it should be.
         """
         from pymc_acss._report import plots
 

@@ -165,7 +165,8 @@ class OmittedGroups(Cause):
         if slope is not None:
             spread = number(slopes.sd * on_link.to_users)
             text += f" So do their slopes of {slope.name}, with one of {spread}."
-            bearing = Bearing(blocks=groups.values)
+            within = _within(rows.whole_column(slope.name).filled, groups.values)
+            bearing = replace(bearing, shared=np.column_stack([np.ones(len(within)), within]))
         if len(groups.levels or ()) <= _MOST_FIXED_LEVELS:
             bearing = adjusting_for(groups)
         return Description(

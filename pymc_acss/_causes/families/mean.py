@@ -91,6 +91,14 @@ def adjusting_for(column: Column) -> Bearing:
     return Bearing(standardised(terms), adjusts_for=column.name)
 
 
+def _curve(values: Array, remedy: Remedy) -> Array:
+    """The one that the remedy adds, or else a cubic."""
+    may_be_taken = remedy.form is not Form.LOG or (values > 0).all()
+    if remedy.form in _CURVES and may_be_taken:
+        return centred_curve(values, basis_of(values, remedy.form, remedy.df))
+    return centred_curve(values, standardised(values)[:, None] ** np.array([2, _CUBIC]))
+
+
 def _along_given(cause: Cause, rows: Rows, in_the_model: bool) -> Iterator[Extension]:
     """A line, and a line with a bend, along each suspect column that the model has or lacks."""
     for suspect in rows.suspect_columns(_mean.Trend, _omitted.Omitted):
@@ -214,12 +222,10 @@ class Nonlinearity(Cause):
         where = found.extension.where
         size = _shift(rows, found)
         text = f"The mean is curved in {where or 'the fitted value'}: {_off_by(size)}"
-        assert found.extension.mean is not None
-        degree = int(np.clip(found.extension.mean.shape[1], 2, _CUBIC))
-        fitted = rows.evidence.fitted[rows.design.span]
-        along = rows.whole_column(where).filled if where else fitted
-        bearing = Bearing(centred_curve(along, degree))
-        return Description(size, text, self._remedy(rows, found), where, bearing=bearing)
+        remedy = self._remedy(rows, found)
+        name = remedy.columns[0] if remedy.change is Change.CURVE else where
+        along = rows.whole_column(name).filled if name else rows.evidence.fitted[rows.design.span]
+        return Description(size, text, remedy, where, bearing=Bearing(_curve(along, remedy)))
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
         design = evidence.design_of(tested)
@@ -334,7 +340,12 @@ class OmittedCovariate(Cause):
         form = Form.LINE if term is None else term.form
         what = {Form.LINE: "it", Form.SQUARE: "it and its square", Form.LOG: "its log"}[form]
         remedy = Remedy(f"Add {what} to the predictor.", Change.COLUMN, (where,), form=form)
-        bearing = adjusting_for(rows.whole_column(where))
+        column = rows.whole_column(where)
+        bearing = adjusting_for(column)
+        if remedy.form in _CURVES:
+            assert bearing.terms is not None
+            terms = np.hstack([bearing.terms, _curve(column.filled, remedy)])
+            bearing = replace(bearing, terms=terms)
         return Description(size, text, remedy, where, CAUTION, bearing=bearing)
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
