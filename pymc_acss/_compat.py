@@ -275,6 +275,11 @@ def is_marketing(given: Any, module: str, name: str) -> bool:
     return isinstance(given, found)
 
 
+def is_media_mix(model: Any) -> bool:
+    """Whether one of its models is a built `MMM`. An older class of that name keeps no arrays."""
+    return hasattr(model, "xarray_dataset") and hasattr(model, "get_scales_as_xarray")
+
+
 def media_mix_arrays(mmm: Any) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
     """The target that the model was built on, and each channel and control, all unscaled."""
     data = mmm.xarray_dataset

@@ -1,7 +1,7 @@
 """On data from a model's prior, `check` must give uniform p-values, whichever library built it.
 
 PyMC draws θ and the data from the library's own model. That θ is an exact draw from the posterior
-of those data, so nothing is fitted. P-values are kept in a file, so a study that was stopped goes on.
+of those data, so nothing is fitted. P-values are kept in a file, so a stopped study goes on.
 """
 
 import json

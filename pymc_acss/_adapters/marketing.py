@@ -11,7 +11,7 @@ from pymc_acss._adapters.adapter import LibraryFrame, attribute, posterior_in
 from pymc_acss._adapters.holder import HolderAdapter
 from pymc_acss._adapters.remedies import Advice, Change, Remedy
 from pymc_acss._base import Array
-from pymc_acss._compat import arviz_groups, is_marketing, media_mix_arrays
+from pymc_acss._compat import arviz_groups, is_marketing, is_media_mix, media_mix_arrays
 
 _DATE = "date"  # the model's dim, whatever the user's column is called
 _OF_PURCHASES = ("frequency", "recency")
@@ -49,12 +49,8 @@ class CustomerAdapter(MarketingAdapter):
         data = attribute(self.given, "data")
         if not isinstance(data, pd.DataFrame):
             return None
-        named = {
-            "customer_id",
-            "T",
-            *_OF_PURCHASES,
-            *(attribute(self.given, "covariate_cols") or ()),
-        }
+        covariates = attribute(self.given, "covariate_cols") or ()
+        named = {"customer_id", "T", *_OF_PURCHASES, *covariates}
         columns = data[[name for name in data.columns if name in named]]
         return LibraryFrame(columns, frozenset(_OF_PURCHASES))
 
@@ -78,7 +74,7 @@ class MediaMixAdapter(MarketingAdapter):
 
     @classmethod
     def accepts(cls, given: Any) -> bool:
-        return is_marketing(given, "mmm.mmm", "MMM")
+        return super().accepts(given) and is_media_mix(given)
 
     @cached_property
     def frame(self) -> LibraryFrame:

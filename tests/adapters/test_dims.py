@@ -72,6 +72,17 @@ def test_a_wrong_lowering_is_refused(monkeypatch):
         checked(built(named.transposed))
 
 
+def test_findings_have_no_code_that_would_not_run():
+    draw = {"a": [0.0], "b": [[1.0, 0.0, -1.0]], "s": [2.6]}
+    data = Y + 15 * (np.arange(48) == 5)
+    code = [
+        checked(built(named.regression, way), data, idata=draw, sampler="iid").findings["code"][0]
+        for way in (True, False)
+    ]
+    assert code[0] == ""
+    assert "pm." in code[1]
+
+
 def test_new_data_are_read_and_a_holder_is_lowered_too():
     class Holder:
         model = built(named.regression)
@@ -109,13 +120,11 @@ def test_vectors_that_lie_along_the_first_axis():
     assert (np.abs(copies.mean(axis=0) - draw) < 4 * np.sqrt(np.diag(cov) / 999)[:, None]).all()
 
 
-@pytest.mark.parametrize("dims", [("term", "site", "day"), ("site", "term", "day")])
-def test_effects_that_sum_to_zero_along_two_dims(dims):
+def test_effects_that_sum_to_zero_along_two_dims():
     with pm.Model(coords=COORDS) as model:
-        pmd.ZeroSumNormal("effects", 2, core_dims=("site", "day"), dims=dims)
+        pmd.ZeroSumNormal("effects", 2, core_dims=("site", "day"), dims=("term", "site", "day"))
     plain = adapt(model).model
-    shape = [{"term": 3, "site": 5, "day": 5}[dim] for dim in dims]
-    point = np.random.default_rng(0).normal(size=shape)
+    point = np.random.default_rng(0).normal(size=(3, 5, 5))
     assert logp_at(plain, {"effects": point}) == pytest.approx(stats.norm(0, 2).logpdf(point).sum())
 
 

@@ -43,7 +43,7 @@ def plain_law(rv: Tensor, dims: Dims, lowering: Lowering, shape: Tensor | None =
     if isinstance(op, XRV):
         return _basic(rv, dims, lowering, shape)
     if _is_censored(rv):
-        law, lower, upper = rv.owner.inputs[:3]
+        law, lower, upper, *_ = rv.owner.inputs
         return pm.Censored.dist(
             plain_law(law, dims, lowering, shape),
             lower=_bound(lower, dims, lowering),
