@@ -48,7 +48,8 @@ def read_with_draw(
             places = np.unique(np.linspace(0, posterior.count - 1, count).astype(int))
             return places, draws_at(places)
 
-        names = [latent.name for latent in null_model.latents]
+        # Trees wander, so their R-hat is high in sound fits too.
+        names = [latent.name for latent in null_model.latents if latent not in null_model.hidden]
         checks.refuse_draws_out_of_range(model, observed, evenly_spaced, point)
         concerns = sampling_concerns(model, posterior, names)
         if null_model.likelihood.has_logp:

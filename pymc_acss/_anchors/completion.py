@@ -8,9 +8,11 @@ from pymc_acss._arguments import stream
 from pymc_acss._base import SURVIVAL_RECIPE, Array, Concern, Rng, UnsupportedModelError
 from pymc_acss._graph.draws import between
 from pymc_acss._guards import leaks
+from pymc_acss._guards.exposure import refuse_outcome_exposure
 from pymc_acss._guards.set_data import refuse_constant
 from pymc_acss._guards.support import check_support
 from pymc_acss._likelihood.bounds import onto_bounds
+from pymc_acss._likelihood.gaussian import filtered_form
 from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._model.for_draw import ModelWithIncompleteData
 from pymc_acss._variables.completed import Gaps
@@ -31,6 +33,7 @@ def admitted(
         check_support(pilot, x, [])
     refuse_constant(pilot, null_model.bounds, x)
     concerns = leaks.bound_concerns(null_model.variables, null_model.bounds, x)
+    concerns += refuse_outcome_exposure(pilot.likelihood, pilot.theta, x)
     return x, words, [*data.concerns, *null_model.notes, *concerns]
 
 
@@ -39,6 +42,10 @@ def completed(
 ) -> tuple[Array, str]:
     """The whole data (n,), given `pilot.theta`; and words for the null on what was drawn."""
     x = _with_imputed(data, point)
+    for variable in pilot.likelihood.variables:
+        if variable.is_filtered and np.isnan(x[variable.span]).any():
+            law = filtered_form(pilot.likelihood, variable, pilot.theta)
+            x[variable.span] = law.completed(x[variable.span], rng)
     x = _with_missing_rows(data, pilot, x, rng)
     counts = {"missing": int(np.isnan(data.x).sum()), "censored": 0}
     for index, gaps in enumerate(data.gaps):

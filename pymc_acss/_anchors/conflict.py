@@ -1,6 +1,6 @@
 """Whether the data's score is like those of data drawn at θ, as it is if θ follows the prior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy
@@ -11,6 +11,7 @@ from pymc_acss._base import SURVIVAL_RECIPE, Array, Concern
 from pymc_acss._likelihood.derivatives import finite
 from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._model.null_model import NullModel
+from pymc_acss._variables.parameters import Latent
 
 _CONFLICT = 0.01  # the rank of the data's score, and so the rate of false alarms
 _REFERENCES = 199  # with the data that makes 200, so the top two ranks are a conflict
@@ -61,13 +62,14 @@ def _most_at_fault(names: list[str], centred: Array) -> str:
     return max(dict.fromkeys(names), key=standardised_excess)
 
 
-def pulled_effects(pilot: Pilot, x: Array) -> Conflict | None:
+def pulled_effects(pilot: Pilot, x: Array, besides: Sequence[Latent] = ()) -> Conflict | None:
     """A vector of effects whose scores all point one way, or all towards their middle.
 
     No one score is large, but a prior that is too wide leaves the draw spread too widely.
     """
     parameters = pilot.parameters
     effects = [v for v in parameters.free if v.initial.size >= _LEAST_EFFECTS and is_continuous(v)]
+    effects = [latent for latent in effects if latent not in besides]
     if not effects or not pilot.likelihood.has_score:
         return None
     scores = finite(pilot.likelihood.score(pilot.theta, np.vstack([x, pilot.pool[:_REFERENCES]])))

@@ -20,12 +20,13 @@ from pymc_acss._anchors.estimate import Estimate
 from pymc_acss._anchors.scores import MOST_PINNED, Scores, is_continuous, scores_at
 from pymc_acss._anchors.target import Target
 from pymc_acss._arguments import stream
-from pymc_acss._base import Array, Concern, Rng, quoted
+from pymc_acss._base import Array, Concern, Rng, not_checked, quoted
 from pymc_acss._likelihood.atoms import OnAGridError, atoms
 from pymc_acss._likelihood.derivatives import finite
 from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._model.for_draw import ModelWithIncompleteData
 from pymc_acss._model.null_model import NullModel
+from pymc_acss._variables.parameters import Latent
 
 METHOD = "Posterior aCSS"
 _ROWS_A_SCORE = 2000  # from here on, a regression on the score does as well as the pin
@@ -50,7 +51,7 @@ def anchor_at_draw(
     x, completion, concerns = admitted(data, pilot, point, seed)
     model_data = replace(data, x=x, as_given=data.x)
 
-    scores = scores_at(pilot)
+    scores = scores_at(pilot, null_model.hidden)
     noise = pinning.noise or default_noise(scores.size, pilot.sample_size)
     # `conditional_model` gives the pinned density, even where the copies are forward draws.
     pinned = _pinned(pilot, scores, x, noise, stream(seed, "noise"))
@@ -61,8 +62,11 @@ def anchor_at_draw(
         concerns.append(loud_noise(noise))
     if not pilot.likelihood.has_score:
         concerns.append(_no_score_concern(data))
+    elif not np.isfinite(pilot.likelihood.score(theta, x[None]) @ scores.directions).all():
+        what = "that the prior agrees with the data"
+        concerns.append(not_checked(what, "their score is not finite at the draw"))
     robust = pins and pinning.adjusts and not null_model.potentials
-    conflict = _conflict(pilot, scores, x, robust, seed)
+    conflict = _conflict(pilot, scores, null_model.hidden, x, robust, seed)
     if conflict is not None:
         concerns.append(conflict_concern(conflict, null_model))
 
@@ -132,23 +136,25 @@ def _pinned(pilot: Pilot, scores: Scores, x: Array, noise: float, rng: Rng) -> T
 
 def _score_map(pilot: Pilot, scores: Scores, noise: float) -> Array:
     """From the whole score to units of the noise. It has no columns if nothing can be pinned."""
-    if not scores.entries.size or scores.size > MOST_PINNED:
+    if scores.directions is None or scores.size > MOST_PINNED:
         return np.zeros((pilot.parameters.size, 0))
     whitener = scores.whitener
     if scipy.sparse.issparse(whitener):
         whitener = whitener.toarray()
-    score_map = np.zeros((pilot.parameters.size, scores.size))
-    score_map[scores.entries] = whitener / np.sqrt(noise)
-    return score_map
+    return scores.directions @ whitener / np.sqrt(noise)
 
 
 def _unpinned(target: Target) -> Target:
     return replace(target, score_map=target.score_map[:, :0], offset=target.offset[:0])
 
 
-def _conflict(pilot: Pilot, scores: Scores, x: Array, robust: bool, seed: int) -> Conflict | None:
+def _conflict(
+    pilot: Pilot, scores: Scores, hidden: list[Latent], x: Array, robust: bool, seed: int
+) -> Conflict | None:
     """`robust` copies withstand a score that is somewhat long, but not effects that are pulled."""
-    pulled = pulled_effects(pilot, x)
+    if hidden:  # they have no prior here to conflict with
+        scores = scores_at(pilot)
+    pulled = pulled_effects(pilot, x, besides=hidden)
     draw_more = partial(pilot.simulate, pilot.theta, rng=stream(seed, "conflict"))
     far = far_parameter(scores, x, pilot.pool, draw_more, pinned=robust and pulled is None)
     return far or pulled

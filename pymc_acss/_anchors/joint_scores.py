@@ -40,7 +40,7 @@ def joint_scores(hierarchy: Hierarchy, held: Array, pool: Array) -> Scores:
             columns += _moments(whole[:, places])
         return finite(np.hstack(columns))
 
-    return pooled(raw, names + moment_names, np.zeros(0, dtype=int), pool)
+    return pooled(raw, names + moment_names, pool)
 
 
 def _on_batches(tape: Tape, n: int, held: Array, whole: Array) -> Array:

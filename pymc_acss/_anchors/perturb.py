@@ -30,6 +30,7 @@ from pymc_acss._anchors.ridge import weakly_penalised
 from pymc_acss._arguments import check_estimator, entropy, stream
 from pymc_acss._base import Array, Concern, Seed, warn, without_a_posterior
 from pymc_acss._guards import limits
+from pymc_acss._guards.exposure import refuse_outcome_exposure
 from pymc_acss._guards.set_data import refuse_constant
 from pymc_acss._linalg import unit_diagonal
 from pymc_acss._model.reading import read_for_estimate
@@ -133,6 +134,7 @@ def estimate_for(
     return replace(second, _note=fallback_note(failure))
 
 
+@without_a_posterior()
 def anchor_at_estimate(
     model_data: ModelWithData,
     objective: PenalisedLoss,
@@ -155,6 +157,7 @@ def anchor_at_estimate(
     if not isinstance(target, EstimateTarget):
         concerns.insert(0, Concern("no estimate", str(estimate.cause)))
         return anchor(target=None, scores=np.asarray, adjusts=False, concerns=concerns)
+    concerns += refuse_outcome_exposure(objective.pilot.likelihood, estimate._theta, model_data.x)
     if estimate._note:
         concerns.append(Concern("weak penalty", estimate._note))
     concerns += start_concerns(target, model_data.x)

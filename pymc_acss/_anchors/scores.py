@@ -1,6 +1,6 @@
 """The score at a posterior draw: which entries count, and its whitening. Nothing here sees X."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +8,13 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy
 
-from pymc_acss._base import Array, UnsupportedModelError
+from pymc_acss._base import Array, Sparse, UnsupportedModelError
 from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.derivatives import batches_of, finite
 from pymc_acss._likelihood.indexed import IndexedDerivatives
 from pymc_acss._likelihood.likelihood import Likelihood, reading
 from pymc_acss._likelihood.pilot import Pilot
-from pymc_acss._linalg import unit_diagonal
+from pymc_acss._linalg import standardised, unit_diagonal
 from pymc_acss._variables.parameters import Latent
 
 MOST_PINNED = 1000  # scores; the pin needs their dense covariance and its eigenvectors
@@ -25,6 +25,7 @@ _LEAST_VALUES = 50_000  # simulated, for the moments: small data need more data 
 _DRAWS_A_SCORE = 10  # with fewer, the covariance of pooled scores is too noisy to invert
 _CONSTANT = 1e-20  # a variance, as a share of the squared mean; so little is rounding
 _NO_VARIANCE = 1e-9  # an eigenvalue of a correlation matrix; so little is rounding
+_CURVE_DEGREE = 3  # shrinkage bends a fit most at its two ends
 _MOST_SUMMARIES = 10  # a longer summary is likely to be the data themselves, which is the default
 # These two turn a count of numbers into a width for `batches_of`.
 _PARAMETERS_A_WIDTH = 256
@@ -37,7 +38,7 @@ class Scores:
 
     raw: Callable[[Array], Array]  # from data sets (count, n) to (count, m)
     names: list[str]  # the parameter of each
-    entries: Array  # of θ, if the functions are entries of the score
+    directions: Sparse  # (d, m), if the functions are slopes of the logp in θ, or else None
     mean: Array  # (m,)
     whitener: Any  # (m, size), dense or sparse; it leaves out directions with no variance
     by_row: bool  # whether rows can be moved with them pinned
@@ -56,8 +57,12 @@ def is_continuous(latent: Latent) -> bool:
     return latent.rv.dtype.startswith("float")
 
 
-def scores_at(pilot: Pilot) -> Scores:
-    """The score at `pilot.theta`, or summary statistics if the likelihood has none."""
+def scores_at(pilot: Pilot, hidden: Sequence[Latent] = ()) -> Scores:
+    """The score at `pilot.theta`, or summary statistics if the likelihood has none.
+
+    The `hidden` latents are scored along a few curves in their own values. Their sampler shrinks
+    them by more or less than the data need, which is no fault of the likelihood.
+    """
     likelihood = pilot.likelihood
     parameters = pilot.parameters
     if not likelihood.has_score:
@@ -65,21 +70,39 @@ def scores_at(pilot: Pilot) -> Scores:
     entries = _scored_entries(likelihood)
     owners = np.repeat([v.name for v in parameters.free], [v.initial.size for v in parameters.free])
     names = owners[entries].tolist()
+    blocks = [scipy.sparse.eye_array(parameters.size, format="csc")[:, entries]]
+    for latent in hidden:
+        if latent in parameters.free and latent.name not in names:
+            blocks.append(scipy.sparse.csc_array(_curves(pilot, latent)))
+            names += [latent.name] * blocks[-1].shape[1]
+    directions = scipy.sparse.hstack(blocks, format="csc")
 
     def score(x: Array) -> Array:
-        if not entries.size:
+        if not names:
             return np.zeros((len(x), 0))
         batches = batches_of(x, parameters.size // _PARAMETERS_A_WIDTH)
-        return finite(np.vstack([likelihood.score(pilot.theta, b)[:, entries] for b in batches]))
+        return finite(np.vstack([likelihood.score(pilot.theta, b) @ directions for b in batches]))
 
-    moments = _row_moments(pilot, entries) if entries.size else None
+    moments = _row_moments(pilot, directions) if names else None
     if moments is None:
-        return pooled(score, names, entries, pilot.pool)
+        return pooled(score, names, pilot.pool, directions)
     mean, covariance = moments
-    return Scores(score, names, entries, mean, _whitener(covariance, mean), by_row=True)
+    return Scores(score, names, directions, mean, _whitener(covariance, mean), by_row=True)
 
 
-def pooled(raw: Callable[[Array], Array], names: list[str], entries: Array, pool: Array) -> Scores:
+def _curves(pilot: Pilot, latent: Latent) -> Array:
+    """Directions in θ, (d, k), that move each row of a latent by a polynomial in its values."""
+    span = pilot.parameters.spans[latent.name]
+    rows = pilot.theta[span].reshape(-1, latent.initial.shape[-1])
+    powers = [np.vander(standardised(row), _CURVE_DEGREE + 1) for row in rows]
+    directions = np.zeros((pilot.parameters.size, len(rows) * (_CURVE_DEGREE + 1)))
+    directions[span] = scipy.linalg.block_diag(*powers)
+    return directions
+
+
+def pooled(
+    raw: Callable[[Array], Array], names: list[str], pool: Array, directions: Sparse = None
+) -> Scores:
     """Scores that are whitened by their moments over the data sets in `pool`."""
     values = raw(pool)
     mean = values.mean(axis=0)
@@ -89,7 +112,7 @@ def pooled(raw: Callable[[Array], Array], names: list[str], entries: Array, pool
         whitener = scipy.sparse.diags_array(1 / spread).tocsc()[:, varies]
     else:
         whitener = _whitener((values - mean).T @ (values - mean) / len(pool), mean)
-    return Scores(raw, names, entries, mean, whitener, by_row=False)
+    return Scores(raw, names, directions, mean, whitener, by_row=False)
 
 
 def _whitener(covariance: Array, mean: Array) -> Array:
@@ -116,13 +139,13 @@ def _scored_entries(likelihood: Likelihood) -> Array:
     return np.flatnonzero(chosen)
 
 
-def _row_moments(pilot: Pilot, entries: Array) -> tuple[Array, Array] | None:
+def _row_moments(pilot: Pilot, directions: Sparse) -> tuple[Array, Array] | None:
     """The score's mean (m,) and covariance (m, m) from its rows, which few data sets give well.
 
     None if the rows are not independent, or their scores are too costly or cannot be had.
     """
     likelihood = pilot.likelihood
-    m = len(entries)
+    m = directions.shape[1]
     # The numbers that each part's row scores take, for one data set.
     loads = [
         count if isinstance(part, IndexedDerivatives) else count * m
@@ -132,8 +155,7 @@ def _row_moments(pilot: Pilot, entries: Array) -> tuple[Array, Array] | None:
     if too_costly or not pilot.has_short_rows:
         return None
     pool = pilot.pool[: max(pilot.pool_size, _LEAST_VALUES // likelihood.size)]
-    directions = np.zeros((pilot.parameters.size, m))
-    directions[entries, np.arange(m)] = 1
+    directions = directions.toarray()
     mean = np.zeros(m)
     covariance = np.zeros((m, m))
     for part, count, load in zip(likelihood.parts, likelihood.counts, loads, strict=True):
@@ -194,7 +216,7 @@ def _summary_scores(pilot: Pilot) -> Scores:
     # No summary belongs to one parameter, so each is named for all.
     name = ", ".join(latent.name for latent in pilot.parameters.free)
     count = summaries(pilot.pool[:1]).shape[1]
-    return pooled(summaries, [name] * count, np.zeros(0, dtype=int), pilot.pool)
+    return pooled(summaries, [name] * count, pilot.pool)
 
 
 def _summary_tapes(pilot: Pilot) -> dict[str, Tape]:

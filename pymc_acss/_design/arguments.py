@@ -11,7 +11,7 @@ from pymc_acss._base import Array, Tensor
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import Tape
 from pymc_acss._residuals.fit import Fit
-from pymc_acss._variables.tensors import is_law
+from pymc_acss._variables.tensors import is_law, unmarginalised
 
 
 class Input(NamedTuple):
@@ -85,6 +85,7 @@ def _inputs_of(fit: Fit) -> dict[Tensor, Input]:
 
 def _moved_arguments(rv: Tensor, named: set[Tensor]) -> Iterator[Tensor]:
     """With those of any law that it is made from, as a censored law or a mixture is."""
+    rv = unmarginalised(rv)
     has_vector_rows = getattr(rv.owner.op, "ndim_supp", 0)
     for argument in rv.owner.inputs:
         if not isinstance(argument.type, pt.TensorType):

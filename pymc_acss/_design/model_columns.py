@@ -101,7 +101,7 @@ class ModelColumns:
     def arrays(self) -> list[Column]:
         """Each column of the model's fixed arrays that has a row for each value."""
         found = []
-        for constant in self._fit.null_model.frozen.values():
+        for constant in self._fit.null_model.arrays:
             if isinstance(constant.data, np.ndarray):
                 found += self._columns_of(constant.name or "", constant.data)
         return found

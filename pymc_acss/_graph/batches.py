@@ -67,6 +67,12 @@ def same_lead(*values: Array) -> list[Array]:
     return [expanded(value, batch + value.shape[2:]) for value in values]
 
 
+def once_if_alike(value: Array) -> Array:
+    """With leading axes of length one, if every cell is the same."""
+    first = value[:1, :1]
+    return first if (value == first).all() else value
+
+
 def aligned(value: Array, ndim: int) -> Array:
     """With axes of length one put before the core, up to `ndim` core axes."""
     return value.reshape(value.shape[:2] + (1,) * (ndim + 2 - value.ndim) + value.shape[2:])

@@ -250,3 +250,17 @@ def split(node: Apply, examples: list[Any], constant: list[bool]) -> Function:
     if len(node.outputs) == 1:
         return lambda x, *_: x
     return lambda x, *_: [np.take(flat(x), where[0, 0], axis=2) for where in pieces]
+
+
+def fills_under_a_mask(node: Apply) -> bool:
+    """Whether it is `x[mask].set(number)`, whose shapes are fixed whatever the mask holds."""
+    if not (is_a(node.op, AdvancedIncSubtensor) and node.op.set_instead_of_inc):
+        return False
+    into, value, *indices = node.inputs
+    is_whole_mask = len(indices) == 1 and getattr(indices[0], "ndim", None) == into.ndim
+    is_plain = into.dtype.startswith("float") and value.ndim == 0
+    return is_plain and is_whole_mask and indices[0].dtype == "bool"
+
+
+def fill_under_a_mask(into: Array, value: Array, mask: Array) -> Array:
+    return np.where(mask, aligned(value, into.ndim - 2), into)

@@ -11,7 +11,7 @@ import scipy
 from pytensor.graph.basic import Apply
 
 from pymc_acss._base import Array
-from pymc_acss._compat import SolveTriangular
+from pymc_acss._compat import Solve, SolveTriangular
 from pymc_acss._graph.batches import Function
 
 _SMALL = 12  # up to this order, a loop over rows beats a loop over matrices
@@ -132,13 +132,15 @@ def solve_triangular(a: Array, b: Array, lower: bool = True, unit: bool = False)
 
 
 def solve(node: Apply, examples: list[Any], constant: list[bool]) -> Function:
-    """For a triangular system, or for one that is given by its Cholesky factor."""
+    """For a triangular system, a positive definite one, or one given by its Cholesky factor."""
     op = node.op
 
     def for_matrices(a: Array, b: Array) -> Array:
         if isinstance(op, SolveTriangular):
             return solve_triangular(a, b, op.lower, op.unit_diagonal)
         factor = a if op.lower else a.mT
+        if isinstance(op, Solve):
+            factor = lower_cholesky(factor)
         return solve_triangular(factor.mT, solve_triangular(factor, b), lower=False)
 
     if op.b_ndim == 2:

@@ -93,4 +93,4 @@ class Loop:
         examples = [value[0, 0] if isinstance(value, np.ndarray) else value for value in values]
         inputs = {str(i): (symbols[i], examples[i]) for i in self._moving}
         constants = {symbols[i]: values[i] for i in self._fixed}
-        return self._make_tape(inputs, self._op.inner_outputs, constants)
+        return self._make_tape(inputs, self._op.inner_outputs, constants).merging_tests()

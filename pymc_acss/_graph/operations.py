@@ -39,6 +39,7 @@ from pymc_acss._compat import (
     MakeSlice,
     MatrixInverse,
     SoftmaxGrad,
+    Solve,
     SolveTriangular,
     core_node,
     slice_ends,
@@ -153,6 +154,8 @@ def has_rule(node: Apply) -> bool:
         return _is_plain_write(node)
     if is_a(op, CumOp):
         return op.axis is not None and _kind(node.inputs[0]) != "b"
+    if is_a(op, Solve):
+        return op.assume_a == "pos"
     if is_a(op, *SPARSE_PRODUCTS):
         return sparse.is_with_dense(node)
     return rule_for(op, _BUILDERS) is not None
@@ -226,7 +229,7 @@ def _blockwise(node: Apply, examples: list[Any], constant: list[bool]) -> Functi
     """The core op's function, with the node's batch axes and our two folded into the first."""
     core = core_node(node)
     builder = rule_for(core.op, _BROADCASTING)
-    if builder is not None:
+    if builder is not None and has_rule(core):
         return builder(core, examples, constant)
     ndim = node.op.batch_ndim(node) + 2
     shared = [
@@ -290,6 +293,7 @@ _BROADCASTING: dict[type, Builder] = {
     CholeskySolve: linalg.solve,
     Dot: linalg.dot,
     MatrixInverse: linalg.inverse,
+    Solve: linalg.solve,
     SolveTriangular: linalg.solve,
 }
 _BUILDERS: dict[type, Builder] = {

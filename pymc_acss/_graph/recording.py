@@ -27,7 +27,7 @@ from pymc_acss._graph.batches import (
     unbatched,
 )
 from pymc_acss._graph.draws import Draws, random_variable
-from pymc_acss._graph.indexing import WRITING
+from pymc_acss._graph.indexing import WRITING, fill_under_a_mask, fills_under_a_mask
 from pymc_acss._graph.kinds import is_a, ops_in
 from pymc_acss._graph.loops import Loop
 from pymc_acss._graph.operations import batched, has_rule, leaves_unchanged, shape_moves
@@ -174,7 +174,11 @@ class Recorder:
         if is_a(op, IfElse) and constant[0]:
             count = len(node.outputs)
             return slots[1 : 1 + count] if examples[0].item() else slots[1 + count :]
-        if any(map(is_ragged, examples)) or shape_moves(node, examples, constant):
+        if any(map(is_ragged, examples)):
+            return self._add_ragged(node, slots)
+        if fills_under_a_mask(node) and not constant[2]:
+            return self._add_call(node, fill_under_a_mask, slots, ruled=False)
+        if shape_moves(node, examples, constant):
             return self._add_ragged(node, slots)
         return self._add_regular(node, slots, examples, constant)
 

@@ -17,6 +17,7 @@ import pytensor.scalar as ps
 from pytensor.scan.op import Scan
 
 from pymc_acss._base import Array, Tensor
+from pymc_acss._graph.batches import once_if_alike
 from pymc_acss._graph.draws import Draws
 from pymc_acss._graph.recording import NO_INPUTS, Call, Recorder
 from pymc_acss._graph.zeros import skipping_zeros, zero_wins
@@ -137,6 +138,21 @@ class Tape:
 
         other = self.select(self.outputs)
         other.calls = [spared(call) for call in self.calls]
+        return other
+
+    def merging_tests(self) -> Tape:
+        """The same, but a test that comes out alike in every cell is held once.
+
+        So is what follows from it, such as the matrices of a filter that looks for missing values.
+        """
+
+        def merged(call: Call) -> Call:
+            if not call.is_a(ps.EQ, ps.NEQ, ps.IsNan):
+                return call
+            return replace(call, function=lambda *values: once_if_alike(call.function(*values)))
+
+        other = self.select(self.outputs)
+        other.calls = [merged(call) for call in self.calls]
         return other
 
     def widest(self, name: str) -> int:

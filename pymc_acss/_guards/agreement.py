@@ -1,12 +1,12 @@
 """The tape must give the logp that PyTensor gives."""
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.traversal import toposort
 
 from pymc_acss._base import Array, Concern, Tensor, UnsupportedModelError, not_checked
 from pymc_acss._graph.batches import is_ragged, python_function
 from pymc_acss._graph.tape import Tape
+from pymc_acss._likelihood.laws import pymcs_logp
 from pymc_acss._likelihood.likelihood import Likelihood
 
 _MANY_VALUES = 20_000  # PyTensor's Python mode loops over them for some ops, so compare less
@@ -22,7 +22,7 @@ def refuse_disagreement(likelihood: Likelihood, thetas: list[Array], pool: Array
         cases += [(thetas[0], pool[-1]), (thetas[-1], pool[0])]
     notes = []
     for variable, tape in zip(likelihood.variables, likelihood.tapes, strict=True):
-        graph = likelihood.as_written(variable, pm.logp)
+        graph = likelihood.as_written(variable, pymcs_logp(variable, likelihood.data))
         reference = python_function(inputs, [graph])
         was_compared = False
         for theta, x in cases:

@@ -21,6 +21,7 @@ from pymc_acss._base import (
 from pymc_acss._graph.analysis import INEQUALITIES
 from pymc_acss._likelihood.atoms import OnAGridError
 from pymc_acss._likelihood.derivatives import batches_of
+from pymc_acss._likelihood.gaussian import filtered_form
 from pymc_acss._likelihood.likelihood import Likelihood
 from pymc_acss._likelihood.pilot import Pilot
 from pymc_acss._likelihood.pilot_at_start import PilotAtStart
@@ -46,6 +47,8 @@ _MOST_DATA_SETS = 400
 _INFORMATION_BATCHES = 40  # estimates of the information, whose spread gives its standard error
 _HESSIAN_CHUNKS = 64  # the Hessians of one batch may fill this many of the usual chunks
 _MOVES = 30  # Metropolis sweeps; the law need only start to drift, and need not settle
+_FILTER_DATA_SETS = 4  # the two logps differ by a constant, or else all but surely by more
+_FILTER_GAP = 0.05  # in log density; it allows for the rounding of a diffuse start
 _RUNAWAY = 1e50  # moves get this far only if the density does not fall off
 
 
@@ -75,6 +78,23 @@ def refuse_inconsistent_at_draw(pilot: Pilot) -> list[Concern]:
         what = f"that the logp of {quoted(custom)} is the normalised density of its draws"
         return [not_checked(what, "neither its score nor moves of single rows can test it")]
     return []
+
+
+def refuse_inconsistent_filter(pilot: Pilot) -> None:
+    """The law that was built from a filter's one-step moments must have the filter's logp."""
+    likelihood = pilot.likelihood
+    x = pilot.pool[:_FILTER_DATA_SETS]
+    for index, variable in enumerate(likelihood.variables):
+        if not variable.is_filtered:
+            continue
+        errors = filtered_form(likelihood, variable, pilot.theta).whiten(x[:, variable.span])
+        theirs = likelihood.terms(pilot.theta[None], x)[index][:, 0]
+        if not np.ptp(theirs + np.square(errors).sum(axis=1) / 2) < _FILTER_GAP:
+            raise UnsupportedModelError(
+                f"The one-step means and covariances of {variable.name!r} do not give its logp as "
+                "a linear Gaussian filter's do, so no copies can be drawn. In pymc-extras, build "
+                'the model with filter_type="standard", which has the same posterior.'
+            )
 
 
 def _custom_names(likelihood: Likelihood) -> list[str]:

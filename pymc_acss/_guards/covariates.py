@@ -6,15 +6,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import scipy
-from pytensor.graph.traversal import toposort
 
 from pymc_acss._base import Array, Tensor, UnsupportedModelError
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import evaluate
 from pymc_acss._variables.data import position
+from pymc_acss._variables.hidden import has_hidden_prior
 from pymc_acss._variables.observed import Observed
 from pymc_acss._variables.parameters import Latent
-from pymc_acss._variables.tensors import fixed_arrays, shared_data, value_of
+from pymc_acss._variables.tensors import fixed_arrays, fixed_predictors, shared_data, value_of
 
 
 def refuse_missing_values(model: pm.Model, variables: list[Observed]) -> None:
@@ -65,13 +65,14 @@ def _passes_on(
     container: Tensor, rv: Tensor, blockers: list[Tensor], is_bad: Callable[[Array], Array]
 ) -> bool:
     """Whether a bad value gets from the container to where the law's parameters meet it."""
-    predictors = [v for v in _fixed_predictors([rv], blockers) if container in shared_data([v])]
+    predictors = [v for v in fixed_predictors([rv], blockers) if container in shared_data([v])]
     return any(is_bad(values).any() for values in evaluate(predictors))
 
 
 def refuse_data_as_covariate(model: pm.Model, variables: list[Observed]) -> None:
     """A copy would change such values as a response and leave them as a predictor."""
-    predictors = _fixed_predictors([variable.rv for variable in variables], model.basic_RVs)
+    hidden = list(filter(has_hidden_prior, model.free_RVs))
+    predictors = fixed_predictors([variable.rv for variable in variables], model.basic_RVs, hidden)
     for rv in model.observed_RVs:
         response = model.rvs_to_values[rv]
         for container in shared_data([response]):
@@ -82,17 +83,6 @@ def refuse_data_as_covariate(model: pm.Model, variables: list[Observed]) -> None
                     f"{container.name!r}. Use the variable {rv.name!r} itself as the predictor, "
                     "or pm.AR for its own past."
                 )
-
-
-def _fixed_predictors(rvs: list[Tensor], others: list[Tensor]) -> list[Tensor]:
-    """The tensors with nothing random in them, where they meet the random part of the graph."""
-    random = {*others, *rvs}
-    predictors = []
-    for node in toposort(rvs):
-        if random.intersection(node.inputs + node.outputs):
-            random.update(node.outputs)
-            predictors += [v for v in node.inputs if v not in random and hasattr(v, "dtype")]
-    return predictors
 
 
 def _follow_response(predictors: list[Tensor], container: Tensor, response: Tensor) -> bool:

@@ -13,6 +13,8 @@ from pymc_acss._guards.ranges import out_of_range
 from pymc_acss._guards.set_data import restoring_advice
 from pymc_acss._likelihood.joint import UNREADABLE, JointDensity
 from pymc_acss._variables.data import NUMERIC_KINDS
+from pymc_acss._variables.filtered import FilteredRV
+from pymc_acss._variables.hidden import has_hidden_prior
 from pymc_acss._variables.imputed import imputed_part
 from pymc_acss._variables.posterior import Posterior
 from pymc_acss._variables.sources import Source
@@ -54,6 +56,9 @@ def observed_values(model: pm.Model, sources: Mapping[str, Source]) -> dict[Tens
     for name, source in sources.items():
         rv = model[name] if imputed_part(model, name) is None else model[f"{name}_observed"]
         partial = isinstance(rv.owner.op, PartialObservedRV)
+        if isinstance(source.rv.owner.op, FilteredRV):
+            values[rv] = source.rv.owner.op.filter.with_marks(source.values)
+            continue
         values[rv] = source.values[~np.isnan(source.values)] if partial else source.values
     return values
 
@@ -120,7 +125,9 @@ def density_concerns(
         return []  # nothing is taken from the posterior
     if any(np.isnan(values).any() for values in observed.values()):
         return [unchecked("the data have missing values that the model does not impute")]
-    recorded = _recorded_logp(model, posterior, draws)
+    # Their own step runs beside NUTS, and follows a density that the model does not hold.
+    hidden = [rv.name for rv in model.free_RVs if has_hidden_prior(rv)]
+    recorded = None if hidden else _recorded_logp(model, posterior, draws)
     if recorded is None:
         if posterior.count < _FEWEST_DRAWS:
             return [unchecked(f"that takes {_FEWEST_DRAWS} draws or more, or NUTS's record of lp")]
@@ -140,7 +147,7 @@ def density_concerns(
             f"idata holds draws that this model and these data rule out.{_remedy(model)}"
         )
     if recorded is None:
-        return _shape_concerns(model, density, points, logp)
+        return _shape_concerns(model, density, points, logp, hidden) + _held_notes(hidden)
     _refuse_other_logp(model, posterior, logp, recorded, which[interior])
     return []
 
@@ -203,7 +210,7 @@ def _match_in_step(ours: Array, theirs: Array, tolerance: Array) -> bool:
 
 
 def _shape_concerns(
-    model: pm.Model, density: JointDensity, points: Array, logp: Array
+    model: pm.Model, density: JointDensity, points: Array, logp: Array, hidden: list[str]
 ) -> list[Concern]:
     """`points`, (draws, d), are on the unconstrained scale, and `logp` is the density's there."""
     allowed = _SPREAD_ALLOWED + _SPREAD_ALLOWED_A_PARAMETER * points.shape[1]
@@ -212,21 +219,34 @@ def _shape_concerns(
         return [_doubt(model, cause)]
     if len(points) < _FEWEST_DRAWS_FOR_GRADIENT:
         return [_roughly_checked("it has too few draws, for data of this size")]
+    tested = density.continuous & ~np.isin(density.names, hidden)
+    if hidden and not tested.any():
+        return []
     try:
-        if not density.continuous.any() or density.has_edges(points):
+        if not tested.any() or density.has_edges(points):
             return [_roughly_checked("the density is not smooth among its draws")]
-        slopes = density.gradient(points)[:, density.continuous]
+        slopes = density.gradient(points)[:, tested]
     except UNREADABLE:
         return [_roughly_checked("the density has no gradient")]
     has_slope = np.isfinite(slopes).all(axis=0)
-    names = density.names[density.continuous]
-    unbalanced = _distinct(names[_unbalanced(points[:, density.continuous], slopes)])
+    names = density.names[tested]
+    unbalanced = _distinct(names[_unbalanced(points[:, tested], slopes)])
     if unbalanced:
         cause = f"the log density's gradient does not balance over its draws of {unbalanced}"
         return [_doubt(model, cause)]
     if not has_slope.all():
         return [_roughly_checked(f"the density has no gradient in {_distinct(names[~has_slope])}")]
     return []
+
+
+def _held_notes(hidden: list[str]) -> list[Concern]:
+    if not hidden:
+        return []
+    text = (
+        f"{quoted(hidden)} is held at its draw. Its prior is known only to its own sampler, so "
+        "those draws could not be checked, and p is as good as that sampler."
+    )
+    return [Concern("not checked", text, is_note=True)]
 
 
 def _doubt(model: pm.Model, cause: str) -> Concern:

@@ -6,18 +6,29 @@ from pymc.distributions.simulator import SimulatorRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_acss._base import WITH_A_POSTERIOR, Tensor, UnsupportedModelError, refusal
+from pymc_acss._base import WITH_A_POSTERIOR, Tensor, UnsupportedModelError, quoted, refusal
 from pymc_acss._guards import limits
 from pymc_acss._likelihood.pilot import Pilot
+from pymc_acss._variables.filtered import is_filtered
+from pymc_acss._variables.hidden import has_hidden_prior
 from pymc_acss._variables.imputed import imputed_part
 from pymc_acss._variables.observed import Observed
 from pymc_acss._variables.parameters import Latent
 from pymc_acss._variables.tensors import depends_on, is_float
 
+_NEEDS_A_POSTERIOR = " Pass the model's posterior as `idata` to test or check."
+
 
 def refuse_foreign_variables(model: pm.Model, with_posterior: bool) -> None:
     """Observed variables whose graph is not that of an ordinary likelihood."""
     for rv in model.observed_RVs:
+        _refuse_joined_with_free(model, rv)
+        if not with_posterior and is_filtered(model, rv):
+            raise refusal(
+                f"{rv.name!r} is a state-space model, whose filter gives no second derivatives "
+                "here, so it cannot be tested from an estimate.",
+                _NEEDS_A_POSTERIOR,
+            )
         graph = list(ancestors([rv, model.rvs_to_values[rv]]))
         ops = [v.owner.op for v in graph if v.owner]
         if any(isinstance(op, MinibatchOp | MinibatchRandomVariable) for op in ops):
@@ -31,6 +42,26 @@ def refuse_foreign_variables(model: pm.Model, with_posterior: bool) -> None:
                 "Write it as a pm.CustomDist with a logp.",
                 WITH_A_POSTERIOR,
             )
+
+
+def _refuse_joined_with_free(model: pm.Model, rv: Tensor) -> None:
+    imputed = imputed_part(model, rv.name.removesuffix("_observed"))
+    free = [v.name for v in rv.owner.outputs if v in model.free_RVs and v is not imputed]
+    if free:
+        raise UnsupportedModelError(
+            f"{rv.name!r} has one joint law with the free variable {quoted(free)}, as when a "
+            "parent of both is marginalised, and none of its own. Add that parent's draws with "
+            "pymc_extras.recover_marginals, and test the model as it was before marginalize."
+        )
+
+
+def refuse_hidden_priors(parameters: list[Tensor]) -> None:
+    for rv in filter(has_hidden_prior, parameters):
+        raise refusal(
+            f"The prior of {rv.name!r} is known only to its own sampler, as for BART, so it "
+            "cannot be estimated.",
+            _NEEDS_A_POSTERIOR,
+        )
 
 
 def refuse_missing_parents(

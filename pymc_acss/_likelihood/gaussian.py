@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pymc_acss._base import Array, UnsupportedModelError
+from pymc_acss._base import Array, Rng, UnsupportedModelError
 from pymc_acss._likelihood.likelihood import Likelihood
+from pymc_acss._variables.observed import Observed
 
 # The scales of z at which the logp must be quadratic: the mean first, then out to tails so far
 # that a truncation or a heavier law would show.
@@ -31,9 +32,26 @@ class Gaussian:
             return (x - self.mean) / self.factor
         return scipy.linalg.solve_triangular(self.factor, (x - self.mean).T, lower=True).T
 
+    def completed(self, x: Array, rng: Rng) -> Array:
+        """One data set with its NaNs drawn, given its other values. The factor is a matrix."""
+        missing = np.isnan(x)
+        filled = np.where(missing, self.mean, x)
+        # z moves along these columns with the missing values. It is normal within their span.
+        columns = scipy.linalg.solve_triangular(self.factor, np.eye(len(x))[:, missing], lower=True)
+        wanted = rng.standard_normal(len(x)) - self.whiten(filled[None])[0]
+        filled[missing] += np.linalg.lstsq(columns, wanted)[0]
+        return filled
+
     def pull_back(self, gradients: Array) -> Array:
         """Gradients in x as gradients in z."""
         return gradients * self.factor if self.factor.ndim == 1 else gradients @ self.factor
+
+
+def filtered_form(likelihood: Likelihood, variable: Observed, theta: Array) -> Gaussian:
+    """The law at θ of a variable that `is_filtered`."""
+    own = variable.rv.owner.op.filter
+    point = likelihood.parameters.point(theta)
+    return Gaussian(*own.joint([point[parent.name] for parent in own.parents]))
 
 
 def gaussian_form(
@@ -46,6 +64,8 @@ def gaussian_form(
     """
     if any(variable.discrete for variable in likelihood.variables):
         return None
+    if len(likelihood.variables) == 1 and likelihood.variables[0].is_filtered:
+        return None if diagonal else filtered_form(likelihood, likelihood.variables[0], theta)
     centre = pool.mean(axis=0)
     spread = pool.std(axis=0)
     steps = spread[None] if diagonal else np.diag(spread)

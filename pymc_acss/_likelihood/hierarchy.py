@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.moments.means import mean
 
@@ -21,6 +20,7 @@ from pymc_acss._likelihood.laws import (
     gives_each_value,
     law_function,
     logp_of,
+    lone_logp,
 )
 from pymc_acss._likelihood.layout import input_name, is_float, joined, spans_of, wide_dtype
 from pymc_acss._variables.latents import Population
@@ -163,7 +163,10 @@ class Hierarchy:
         return stabilised(function(rv, self._data[variable.rv], warn_rvs=False)).ravel()
 
     def _logp_of_x(self) -> Tensor:
-        terms = [self._of_rows(variable, logp_of(variable)).sum() for variable in self.variables]
+        terms = [
+            self._of_rows(variable, logp_of(variable, self._data)).sum()
+            for variable in self.variables
+        ]
         return sum(terms[1:], terms[0])
 
     def _logp_of_u(self) -> Tensor:
@@ -171,7 +174,7 @@ class Hierarchy:
         terms = []
         for latent in parameters.free:
             rv = parameters.given(latent.rv)
-            terms.append(pm.logp(rv, parameters.natural[latent.rv], warn_rvs=False).sum())
+            terms.append(lone_logp(rv, parameters.natural[latent.rv], warn_rvs=False).sum())
             if latent.transform is not None:
                 entries = parameters.theta[parameters.spans[latent.name]]
                 value = entries.reshape(latent.initial.shape)

@@ -15,6 +15,8 @@ from pymc_acss._graph.rewrite import stabilised, substitute
 from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.derivatives import Guarded, batches_for, gradient
 from pymc_acss._likelihood.layout import input_name, is_float, spans_of, wide_dtype
+from pymc_acss._variables.filtered import is_filtered
+from pymc_acss._variables.tensors import uncast
 
 # What PyMC or a tape raises for a prior that it cannot read.
 UNREADABLE = (NotImplementedError, TypeError, AttributeError, RuntimeError, ValueError, KeyError)
@@ -57,7 +59,10 @@ class JointDensity:
             model.rvs_to_values[rv]: self._theta[span].reshape(part.shape[2:])
             for rv, span, part in zip(rvs, spans_of(sizes), parts, strict=True)
         }
-        (total,) = substitute([_joint_logp(model, rvs, data)], pieces)
+        # A filter reads the values from their container.
+        filtered = [rv for rv in data if rv in model.observed_RVs and is_filtered(model, rv)]
+        containers = {uncast(model.rvs_to_values[rv]): data[rv] for rv in filtered}
+        (total,) = substitute([_joint_logp(model, rvs, data)], pieces | containers)
         self._total = stabilised(total)
         self._inputs = {"theta": (self._theta, self.points[0])}
         self._tape = Tape(self._inputs, [self._total])

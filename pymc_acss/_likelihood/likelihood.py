@@ -26,6 +26,7 @@ from pymc_acss._likelihood.derivatives import (
     directional,
     gradient,
 )
+from pymc_acss._likelihood.differences import DifferencedDerivatives
 from pymc_acss._likelihood.indexed import IndexedDerivatives
 from pymc_acss._likelihood.laws import (
     NOT_KNOWN,
@@ -82,6 +83,8 @@ class Likelihood:
         The size of x.
     inputs : dict
         The symbol and an example of "theta" and of "x", as a tape takes them.
+    data : dict
+        For each variable's `rv`, its values as a function of x.
     graphs, tapes : list
         For each variable, the logp of each of its rows. Both are empty unless `has_logp`.
     counts : list of int
@@ -100,7 +103,7 @@ class Likelihood:
             "theta": (parameters.theta, parameters.initial),
             "x": (self.x, np.zeros(self.size)),
         }
-        self._data = {
+        self.data = {
             v.rv: v.fill(self.x[v.span].reshape(v.shape)).astype(v.rv.dtype) for v in variables
         }
         self._optional_tapes: dict[tuple[int, str], Tape | None] = {}
@@ -127,7 +130,7 @@ class Likelihood:
 
     def _read_logp(self, variable: Observed) -> tuple[Tensor, Tape]:
         with reading(variable.name):
-            graph = stabilised(self.as_written(variable, logp_of(variable)))
+            graph = stabilised(self.as_written(variable, logp_of(variable, self.data)))
             if variable.is_custom:
                 graph = without_wrapping(graph, self.x)
             try:
@@ -147,8 +150,8 @@ class Likelihood:
 
     def as_written(self, variable: Observed, function: LawFunction) -> Tensor:
         """The graph of `pm.logp` or `pm.logcdf` for each observed row of a variable."""
-        rv = self.parameters.given(variable.rv, self._data)
-        terms = function(rv, self._data[variable.rv], warn_rvs=False).ravel()
+        rv = self.parameters.given(variable.rv, self.data)
+        terms = function(rv, self.data[variable.rv], warn_rvs=False).ravel()
         return terms if variable.kept is None else terms[np.flatnonzero(variable.kept)]
 
     def comparisons(self, index: int, *kinds: type) -> Iterator[tuple[Array, int, Array]]:
@@ -204,7 +207,10 @@ class Likelihood:
     @cached_property
     def parts(self) -> list[Derivatives]:
         """The derivatives of each variable's logp."""
-        return [self._derivatives(*logp) for logp in zip(self.graphs, self.tapes, strict=True)]
+        return [
+            DifferencedDerivatives(tape) if variable.is_filtered else self._derivatives(graph, tape)
+            for variable, graph, tape in zip(self.variables, self.graphs, self.tapes, strict=False)
+        ]
 
     def _derivatives(self, graph: Tensor, tape: Tape) -> Derivatives:
         """By the chain rule, which is faster, if the terms have its form and its matrices fit."""

@@ -75,12 +75,12 @@ def rows_in_graph(likelihood: Likelihood) -> Rows:
 
 
 def _linked_groups(variables: list[Observed]) -> list[int]:
-    """A label for each variable, which it shares with those that it feeds or is fed by."""
+    """A label for each variable, which it shares with its parents, children and co-outputs."""
     groups = np.arange(len(variables))
     for i, child in enumerate(variables):
         upstream = set(ancestors([child.rv]))
         for j, parent in enumerate(variables):
-            if parent.rv in upstream:
+            if parent.rv in upstream or parent.rv.owner is child.rv.owner:
                 groups[groups == groups[i]] = groups[j]
     return groups.tolist()
 

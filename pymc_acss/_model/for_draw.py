@@ -1,5 +1,6 @@
 """A model that can be tested from a posterior draw."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -7,9 +8,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_acss._base import Array, Rng, UnsupportedModelError, quoted
-from pymc_acss._guards import covariates, potentials, refusals
+from pymc_acss._guards import covariates, limits, potentials, refusals
 from pymc_acss._guards.agreement import refuse_disagreement
-from pymc_acss._guards.consistency import refuse_inconsistent_at_draw
+from pymc_acss._guards.consistency import refuse_inconsistent_at_draw, refuse_inconsistent_filter
 from pymc_acss._likelihood.bounds import fixed_bounds
 from pymc_acss._likelihood.hierarchy import Hierarchy
 from pymc_acss._likelihood.likelihood import Likelihood
@@ -33,6 +34,9 @@ class ModelForDraw(NullModel):
     """
 
     def __init__(self, model: pm.Model, variables: list[Observed]) -> None:
+        for variable in variables:
+            if variable.is_filtered:
+                limits.check_dependent_size(variable.name, math.prod(variable.shape))
         covariates.refuse_missing_values(model, variables)
         covariates.refuse_data_as_covariate(model, variables)
 
@@ -58,6 +62,14 @@ class ModelForDraw(NullModel):
     def _read_hierarchy(self, model: pm.Model, redraw: Redraw) -> Hierarchy | None:
         if not redraw:
             return None
+        filtered = [variable.name for variable in self.variables if variable.is_filtered]
+        if filtered and redraw == "default":
+            return None
+        if filtered:
+            raise UnsupportedModelError(
+                f"The filter of {quoted(filtered)} already redraws its states, and runs at one "
+                "value of its parameters. Leave out redraw."
+            )
         if not (self.likelihood.drawable and self.likelihood.has_logp):
             if redraw == "default":
                 return None
@@ -83,6 +95,7 @@ class ModelForDraw(NullModel):
         pilot = self._simulated(theta, rng, most)
         refusals.refuse_undrawable(pilot)
         if not self._vetted and self.likelihood.has_logp:
+            refuse_inconsistent_filter(pilot)
             thetas = [theta, self.parameters.initial]
             notes = refuse_disagreement(self.likelihood, thetas, pilot.pool)
             self.notes = notes + refuse_inconsistent_at_draw(pilot)

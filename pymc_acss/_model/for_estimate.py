@@ -38,6 +38,7 @@ class ModelForEstimate(NullModel):
         parents = direct_parents(model, variables)
         refusals.refuse_missing_parents(model, variables, parents)
         refusals.refuse_discrete(parents)
+        refusals.refuse_hidden_priors(parents)
         covariates.refuse_missing_values(model, variables)
         covariates.refuse_data_as_covariate(model, variables)
 

@@ -7,9 +7,16 @@ import pymc as pm
 
 from pymc_acss._base import Array, Concern, Tensor
 from pymc_acss._variables.data import check_values
+from pymc_acss._variables.hidden import has_hidden_prior, hidden_covariates
 from pymc_acss._variables.observed import Observed
 from pymc_acss._variables.parameters import Latent
-from pymc_acss._variables.tensors import arguments_of, fixed_arrays, frozen_data, random_parents
+from pymc_acss._variables.tensors import (
+    arguments_of,
+    fixed_arrays,
+    frozen_data,
+    random_parents,
+    read_for_values,
+)
 
 
 def direct_parents(model: pm.Model, variables: list[Observed]) -> list[Tensor]:
@@ -36,6 +43,10 @@ class NullModel:
         The Potentials on the latents alone, which count as part of the prior.
     frozen : dict
         The constant that stands for each of the model's arrays.
+    hidden : list of Latent
+        The latents whose prior is known only to their own sampler.
+    arrays : list of Tensor
+        Those of the constants whose values the laws use. A response may lend its shape alone.
     covariates : list of ndarray
         Every fixed array in the laws of the data.
     bounds : list of ndarray, each of shape (n,)
@@ -64,6 +75,10 @@ class NullModel:
         ]
         rvs = [variable.rv for variable in variables]
         self.frozen = frozen_data(rvs + self.potentials)
+        self.hidden = [latent for latent in latents if has_hidden_prior(latent.rv)]
+        matrices = [matrix for v in self.hidden for matrix in hidden_covariates(v.rv)]
+        read = read_for_values([*rvs, *self.potentials, *matrices], [v.rv for v in self.hidden])
+        self.arrays = [constant for root, constant in self.frozen.items() if root in read]
         self.covariates = [array for _, array in fixed_arrays(arguments_of(rvs), model.basic_RVs)]
 
     def _correct_kind(self, wrong: Observed) -> None:

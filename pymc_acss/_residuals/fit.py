@@ -149,6 +149,7 @@ class FitAtDraw(Fit):
         if not self.has_dependent_values:
             return None
         variables = self.likelihood.variables
-        most = _MOST_FACTORED_MVNORMAL if variables[0].is_a(MvNormalRV) else _MOST_FACTORED
+        has_covariance = variables[0].is_a(MvNormalRV) or variables[0].is_filtered
+        most = _MOST_FACTORED_MVNORMAL if has_covariance else _MOST_FACTORED
         exact = self._gaussian_errors() if self.likelihood.size <= most else None
         return exact or Innovations(variables, self.pool)

@@ -9,12 +9,13 @@ import scipy
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph.traversal import ancestors
 
-from pymc_acss._base import Tensor
+from pymc_acss._base import Tensor, quoted
 from pymc_acss._compat import default_transform
 from pymc_acss._graph.batches import python_function
 from pymc_acss._graph.draws import Draws
 from pymc_acss._graph.rewrite import substitute
 from pymc_acss._graph.tape import Tape
+from pymc_acss._variables.hidden import has_hidden_prior
 from pymc_acss._variables.tensors import arguments_of
 
 _TRIAL_DRAWS = 200  # enough to show a transform that cuts off a few percent of the law
@@ -42,6 +43,11 @@ def why_inexact(model: pm.Model, rv: Tensor, known: Mapping[Tensor, Tensor]) -> 
 
     `known` gives values for the variable's parents.
     """
+    if has_hidden_prior(rv):
+        return f"the prior of {rv.name!r} is known only to its own sampler"
+    joined = [v.name for v in rv.owner.outputs if v is not rv and v in model.basic_RVs]
+    if joined:
+        return f"{rv.name!r} has one joint law with {quoted(joined)}"
     for potential in model.potentials:
         if rv in set(ancestors([potential], model.basic_RVs)):
             return f"the Potential {potential.name!r} changes the law of {rv.name!r}"

@@ -9,6 +9,7 @@ import pymc as pm
 from pymc.distributions.simulator import SimulatorRV
 
 from pymc_acss._base import WITH_A_POSTERIOR, Array, Tensor, refusal
+from pymc_acss._variables.filtered import FilteredRV
 from pymc_acss._variables.sources import has_custom_logp, read_sources
 
 
@@ -33,6 +34,11 @@ class Observed:
     @property
     def is_simulator(self) -> bool:
         return isinstance(self.rv.owner.op, SimulatorRV)
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether it is a state-space model's series."""
+        return isinstance(self.rv.owner.op, FilteredRV)
 
     @cached_property
     def is_custom(self) -> bool:

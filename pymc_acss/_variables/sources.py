@@ -15,6 +15,7 @@ from pymc_acss._base import Array, Tensor, UnsupportedModelError, quoted
 from pymc_acss._graph.kinds import is_users
 from pymc_acss._graph.tape import evaluate
 from pymc_acss._variables.data import as_floats, check_values, fitted_to
+from pymc_acss._variables.filtered import as_joint_law, is_filtered
 from pymc_acss._variables.imputed import present_entries
 from pymc_acss._variables.potentials import only_potentials
 from pymc_acss._variables.tensors import is_float, is_law, shape_of, uncast
@@ -105,6 +106,9 @@ def _observed_in(model: pm.Model) -> dict[str, Source]:
             with_gaps = np.full(missing.shape, np.nan)
             with_gaps[~missing] = values
             sources[name] = Source(rv.owner.inputs[0], with_gaps)
+        elif is_filtered(model, rv):
+            joint = as_joint_law(model, rv)
+            sources[rv.name] = Source(joint, joint.owner.op.filter.without_marks(values))
         else:
             present = present_entries(model, name, rv, values.shape)
             sources[rv.name if present is None else name] = Source(rv, values, present)

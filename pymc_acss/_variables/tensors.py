@@ -12,11 +12,12 @@ from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import constant_fold
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_acss._base import Array, Tensor
 from pymc_acss._graph.kinds import is_a
-from pymc_acss._graph.rewrite import substitute
+from pymc_acss._graph.rewrite import inner_graph, substitute
 
 # A constant with no more entries than this is taken for a shape or a literal, and not for data.
 _LARGEST_LITERAL = 4
@@ -29,6 +30,23 @@ def is_float(variable: Tensor) -> bool:
 def is_law(variable: Tensor) -> bool:
     """Whether it is a draw from a distribution, named or not."""
     return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
+
+
+def inlined(rv: Tensor) -> Tensor:
+    """A composite law's draw, as a graph on the law's own inputs."""
+    inner = inner_graph(rv.owner)
+    assert inner is not None
+    outer = dict(zip(inner.inputs, rv.owner.inputs, strict=True))
+    return substitute([inner.outputs[rv.index]], outer)[0]
+
+
+def unmarginalised(rv: Tensor) -> Tensor:
+    """The law given its marginalised parents, which are then unnamed. Any other stays as it is."""
+    draws = [v for v in rv.owner.outputs if isinstance(v.type, pt.TensorType)]
+    if len(draws) == 1 or inner_graph(rv.owner) is None:
+        return rv
+    own = inlined(rv)
+    return unmarginalised(own) if is_law(own) else rv
 
 
 def uncast(value: Tensor) -> Tensor:
@@ -99,3 +117,22 @@ def frozen_data(outputs: list[Tensor]) -> dict[Tensor, Tensor]:
         if isinstance(root, Constant) and root.data.size > _LARGEST_LITERAL:
             values[root] = root.data.copy()
     return {v: pt.constant(value, name=v.name, dtype=v.dtype) for v, value in values.items()}
+
+
+def fixed_predictors(
+    rvs: list[Tensor], others: list[Tensor], blockers: Sequence[Tensor] = ()
+) -> list[Tensor]:
+    """The tensors with nothing random in them, where they meet the random part of the graph."""
+    random = {*others, *rvs}
+    predictors = []
+    for node in toposort(rvs, blockers=blockers):
+        if random.intersection(node.inputs + node.outputs):
+            random.update(node.outputs)
+            predictors += [v for v in node.inputs if v not in random and hasattr(v, "dtype")]
+    return predictors
+
+
+def read_for_values(outputs: list[Tensor], blockers: Sequence[Tensor] = ()) -> set[Tensor]:
+    """All that the outputs depend on by more than its shape, down to the blockers."""
+    lengths = [v for v in ancestors(outputs) if v.owner and is_a(v.owner.op, Shape, Shape_i)]
+    return set(ancestors(outputs, [*blockers, *lengths]))

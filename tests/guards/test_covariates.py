@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from tests.helpers import design, first, regression, run
+from tests.helpers import checked, design, first, regression, run
 
 COUNTS = np.random.default_rng(0).poisson(100, 30)
 
@@ -42,3 +42,10 @@ def test_one_container_may_hold_the_response_and_a_covariate():
     assert run(with_nan_in(0), first).copies.shape[1] == 29
     with pytest.raises(ValueError, match=r"covariate 'd' of 'y' has the value nan at position \(4"):
         run(with_nan_in(1), first)
+
+
+def test_a_response_that_lends_its_shape_is_no_covariate():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 100, 50), 10, observed=pm.Data("d", 1.0 * COUNTS))
+    result = checked(model, idata={"mu": [100.0]}, sampler="iid")
+    assert "curvature" not in result.table.index
