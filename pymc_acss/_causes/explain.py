@@ -54,6 +54,18 @@ def explain(evidence: Evidence, conflict: Conflict | None, pvalue: float) -> lis
     if pvalue > LEVEL:
         return []
     unexplained = Unexplained().of_statistics(evidence)
+    leads = _competing(evidence, unexplained)
+    best = max((lead.gain for lead in leads), default=0.0)
+    if conflict is not None and conflict.explains and best < _BEYOND_CONFLICT:
+        return [Unexplained().of_conflict(evidence, conflict, pvalue)]
+    leads = [lead for lead in leads if lead.pvalue <= _EXTREME or lead.gain > _LEAST_ALONE]
+    first, *later = sorted(leads, key=lambda lead: -lead.gain) or [unexplained]
+    later = [lead for lead in later if lead.gain > _LEAST_LATER and lead is not unexplained]
+    return [first, *later][:_MOST_FINDINGS]
+
+
+def _competing(evidence: Evidence, unexplained: Lead) -> list[Lead]:
+    """Those from the search, and those from single statistics that are strong enough."""
     by_statistic = _by_statistic(evidence)
     leads = _not_mimicked(evidence, _by_search(evidence), by_statistic)
     has_humps = any(isinstance(lead.cause, Mixture) for lead in leads)
@@ -64,12 +76,7 @@ def explain(evidence: Evidence, conflict: Conflict | None, pvalue: float) -> lis
         is_sure = tested.adjusted_pvalue <= LEVEL and lead.gain > _SHARE_LATER * best
         if is_sure or lead.gain == best:
             leads.append(lead)
-    if conflict is not None and conflict.explains and best < _BEYOND_CONFLICT:
-        return [Unexplained().of_conflict(evidence, conflict, pvalue)]
-    leads = [lead for lead in leads if lead.pvalue <= _EXTREME or lead.gain > _LEAST_ALONE]
-    first, *later = sorted(leads, key=lambda lead: -lead.gain) or [unexplained]
-    later = [lead for lead in later if lead.gain > _LEAST_LATER and lead is not unexplained]
-    return [first, *later][:_MOST_FINDINGS]
+    return leads
 
 
 def _by_search(evidence: Evidence) -> list[Lead]:

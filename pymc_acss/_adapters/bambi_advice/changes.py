@@ -10,56 +10,27 @@ import numpy as np
 import pandas as pd
 
 from pymc_acss._adapters.bambi_advice import formulas
-from pymc_acss._adapters.bambi_advice.call import Call, UnwritableError, priors_of
+from pymc_acss._adapters.bambi_advice.call import Call, UnwritableError
 from pymc_acss._adapters.bambi_advice.columns import group_mean
+from pymc_acss._adapters.bambi_advice.families import to_first_law
+from pymc_acss._adapters.bambi_advice.priors import (
+    IN_RESPONSE_UNITS,
+    WIDE,
+    mend_default_priors,
+    normal,
+    response_values,
+    set_prior,
+)
 from pymc_acss._adapters.remedies import Advice, Change, Form, LatentName, Remedy
 from pymc_acss._compat import bambi_family, bambi_parameters
 
-_FAMILIES = {
-    "StudentT": "t",
-    "LogNormal": "lognormal",
-    "Gamma": "gamma",
-    "Weibull": "weibull",
-    "NegativeBinomial": "negativebinomial",
-    "BetaBinomial": "beta_binomial",
-    "ZeroInflatedPoisson": "zero_inflated_poisson",
-    "ZeroInflatedBinomial": "zero_inflated_binomial",
-    "ZeroInflatedNegativeBinomial": "zero_inflated_negativebinomial",
-    "HurdleNegativeBinomial": "hurdle_negativebinomial",
-    "HurdleGamma": "hurdle_gamma",
-    "HurdleLogNormal": "hurdle_lognormal",
-}
-_SCALED_BY_BAMBI = ("gaussian", "t")  # only these get default priors in the response's units
-_IN_RESPONSE_UNITS = (*_SCALED_BY_BAMBI, "laplace", "asymmetriclaplace", "skewnormal")
-_OF_LOGS = ("lognormal", "hurdle_lognormal")  # their identity link is a log link of the median
 _SCALES = ("sigma", "b", "alpha", "kappa", "lam")
-_WIDE = 2.5  # in sds, as in Bambi's own default priors
 _TAIL_DEGREES = 4
+_LEAST_SPLINE = 3  # coefficients, which make a cubic
 _GROWTH = 1.5  # of a spline that is there already
 _BASIS_SIDE = 12  # functions along each axis of a surface
 _ROOM = 1.5  # of the box in which those lie, beside the data's
-_PRIORS_DROPPED = "Its coefficients are on the log scale, so the code drops your priors for them."
-
-
-def _normal(mu: float, sigma: float) -> Any:
-    import bambi as bmb
-
-    return bmb.Prior("Normal", mu=float(f"{mu:.3g}"), sigma=float(f"{sigma:.2g}"))
-
-
-def _response(call: Call) -> np.ndarray:
-    values = np.asarray(bambi_parameters(call.model)[_old_parent(call)].design.response)
-    return values.reshape(len(values), -1)[:, 0].astype(float)
-
-
-def _old_parent(call: Call) -> str:
-    return call.model.family.likelihood.parent
-
-
-def _set_prior(call: Call, parameter: str, term: str, prior: Any) -> None:
-    if not isinstance(call.priors.get(parameter), dict):
-        call.priors[parameter] = {}
-    call.priors[parameter].setdefault(formulas.term_names(term)[-1], prior)
+_IS_THERE = "The model has a term for that already, so look at plot() for what is left."
 
 
 def _group_terms(model: Any) -> dict[str, tuple[str, Any]]:
@@ -113,22 +84,6 @@ def _as_written(call: Call, name: str) -> list[str]:
     return [factor.text for factor in found] or [_term(call, name, Form.LINE)]
 
 
-def _mend_default_priors(call: Call) -> None:
-    """Give new terms a prior where Bambi's default would fail, or would ignore the units."""
-    old_side = formulas.sides(call.model.formula.main)[1]
-    known = set(formulas.term_names(old_side))
-    is_unscaled = call.family.name in _IN_RESPONSE_UNITS[len(_SCALED_BY_BAMBI) :]
-    # Bambi raises if it scales the prior of several numeric columns for these families.
-    cannot_scale = call.family.name in ("bernoulli", "binomial")
-    priors = call.priors.setdefault(call.parent, {})
-    for name in formulas.term_names(call.sides[call.parent]):
-        is_spline = any(part.startswith(("bs(", "poly(")) for part in name.split(":"))
-        if name in known or not is_spline or "|" in name:
-            continue
-        if is_unscaled or cannot_scale:
-            priors[name] = _normal(0, 2 * _WIDE * (_response(call).std() if is_unscaled else 1))
-
-
 def _spline(call: Call, parameter: str, name: str, df: int) -> str:
     """Put a spline in a parameter's formula, with more freedom than the one that it has."""
     column = call.column(name)
@@ -157,13 +112,16 @@ def _add(call: Call, term: str, parameter: str = "") -> str:
 
 def _on_log_link(call: Call, parameter: str, name: str, remedy: Remedy) -> None:
     """Bambi does not scale the priors of a further formula, so its columns are scaled instead."""
-    if remedy.form is Form.SPLINE:
-        term = _spline(call, parameter, name, remedy.df)
+    values = call.values(name)
+    has_a_term = bool(formulas.factors_of(call.sides.get(parameter, "1"), call.column(name)))
+    if has_a_term and (remedy.form is Form.LEVELS or _is_text(values)):
+        return
+    if remedy.form is Form.SPLINE or has_a_term:
+        term = _spline(call, parameter, name, max(remedy.df, _LEAST_SPLINE))
         if term:
-            _set_prior(call, parameter, term, _normal(0, _WIDE))
+            set_prior(call, parameter, term, normal(0, WIDE))
         return
     term = _term(call, name, remedy.form)
-    values = call.values(name)
     is_dummy = values is not None and values.isin([0, 1]).all()
     if not (remedy.form is Form.LEVELS or _is_text(values) or is_dummy):
         term = f"scale({term})"
@@ -231,98 +189,12 @@ def _group_mean(call: Call, remedy: Remedy) -> str:
     return "Add that to the formula."
 
 
-def _skew_normal(call: Call) -> str:
-    import bambi as bmb
-
-    likelihood = bmb.Likelihood("SkewNormal", params=["mu", "sigma", "alpha"], parent="mu")
-    call.links = {"mu": call.links["mu"], "sigma": "log", "alpha": "identity"}
-    call.family = bmb.Family("skewnormal", likelihood, call.links)
-    # A family of one's own gets no priors in the data's units, so the present ones are kept.
-    call.priors = priors_of(call.model, with_defaults=True) | {"alpha": _normal(0, 2 * _WIDE)}
-    return "Try a bmb.Family with the likelihood SkewNormal."
-
-
-def _scale_of(family: str, link: str) -> str:
-    return "log" if family in _OF_LOGS else link
-
-
-def _to_family(call: Call, family: Any) -> str:
-    """Terms keep their priors unless the scale of the predictor changes."""
-    old = call.family
-    link = call.links[call.parent]
-    is_new_scale = old.name in _IN_RESPONSE_UNITS and family.name not in _IN_RESPONSE_UNITS
-    scale = "log" if is_new_scale else _scale_of(old.name, link)
-    parent = family.likelihood.parent
-    supported = family.SUPPORTED_LINKS[parent]
-    if family.name in _OF_LOGS or scale not in supported:
-        scale = "log"
-    keeps_meaning = scale == _scale_of(old.name, link)
-    same_laws = {old.name, family.name} <= set(_SCALED_BY_BAMBI) or "binomial" in old.name
-    shared = set(family.likelihood.params) & set(old.likelihood.params)
-    shared = {name for name in shared - {parent} if same_laws or name == "psi"}
-    sides = {parent: call.sides[call.parent]}
-    sides |= {name: side for name, side in call.sides.items() if name in shared}
-    lost = [name for name in call.sides if name not in sides and name != call.parent]
-    had_priors = bool(call.priors[call.parent])
-    priors = {parent: call.priors[call.parent] if keeps_meaning else {}}
-    call.priors = priors | {name: call.priors[name] for name in shared}
-    links = {name: one.name for name, one in family.link.items()}
-    call.links = links | {name: call.links.get(name, links[name]) for name in shared}
-    call.links[parent] = "identity" if family.name in _OF_LOGS else scale
-    call.sides = sides
-    call.family = family
-    words = f'Try family="{family.name}"'
-    if call.links[parent] != links[parent]:
-        words += f' with link="{scale}"'
-    if lost:
-        words += f", with no formula for {' or '.join(lost)}"
-    if keeps_meaning:
-        return f"{words}."
-    level = np.log(_response(call)[_response(call) > 0]).mean()
-    if abs(level) > _WIDE:
-        _set_prior(call, parent, "1", _normal(level, _WIDE))
-    return f"{words}. {_PRIORS_DROPPED}" if had_priors else f"{words}."
-
-
-def _to_logs(call: Call, family: str) -> str:
-    """A model for the log of a response that is one plain column."""
-    if len(formulas.tokens(call.response)) > 1:
-        return ""
-    was_of_logs = call.family.name in _OF_LOGS
-    words = "" if was_of_logs or not call.priors[call.parent] else f" {_PRIORS_DROPPED}"
-    if not was_of_logs:
-        call.sides = {"mu": call.sides[call.parent]}
-        call.priors = {}
-    call.response = f"np.log({call.response})"
-    call.family = bambi_family(family)
-    call.links = {name: link.name for name, link in call.family.link.items()}
-    return f'Try {call.response} as the response, with family="{family}".{words}'
-
-
-def _law(call: Call, remedy: Remedy) -> str:
-    """The first of the laws that Bambi has, and no words if it has none."""
-    for law in remedy.laws:
-        family = bambi_family(_FAMILIES.get(law, ""))
-        words = ""
-        if law == "StudentT" and call.family.name == "lognormal":
-            words = _to_logs(call, "t")
-        elif family is not None:
-            words = _to_family(call, family)
-        elif law == "LogNormal":
-            words = _to_logs(call, "gaussian")
-        elif law == "SkewNormal" and call.family.name == "gaussian":
-            words = _skew_normal(call)
-        if words:
-            return words
-    return ""
-
-
 def _likelihood(call: Call, remedy: Remedy) -> str:
-    return _law(call, remedy) or f"Bambi has no family for this. In PyMC: {remedy.words}"
+    return to_first_law(call, remedy) or f"Bambi has no family for this. In PyMC: {remedy.words}"
 
 
 def _scale(call: Call, remedy: Remedy) -> str:
-    words = _law(call, remedy)
+    words = to_first_law(call, remedy)
     parameter = next((name for name in _SCALES if name in call.family.likelihood.params), None)
     if parameter is None or parameter == call.parent:
         return "This family has no parameter for the spread."
@@ -338,9 +210,9 @@ def _scale(call: Call, remedy: Remedy) -> str:
     if groups:
         _add(call, f"(1 | {groups})", parameter)
     if is_new:
-        has_units = call.family.name in _IN_RESPONSE_UNITS and parameter in ("sigma", "b")
-        level = np.log(_response(call).std()) if has_units else 0.0
-        _set_prior(call, parameter, "1", _normal(level, _WIDE))
+        has_units = call.family.name in IN_RESPONSE_UNITS and parameter in ("sigma", "b")
+        level = np.log(response_values(call).std()) if has_units else 0.0
+        set_prior(call, parameter, "1", normal(level, WIDE))
     return f"Use the formula {parameter} ~ {call.sides.get(parameter, '1')}. {words}".strip()
 
 
@@ -372,13 +244,13 @@ def _field(call: Call, remedy: Remedy) -> str:
     if any(formulas.tokens(one.text)[0] == "hsgp" and len(one.columns) > 1 for one in factors):
         return "Give the surface more basis functions, or a rougher covariance."
     term = _add(call, f"hsgp({columns}, m={_BASIS_SIDE}, c={_ROOM}, scale=True)")
-    size = _response(call).std() if call.family.name in _IN_RESPONSE_UNITS else 1.0
+    size = response_values(call).std() if call.family.name in IN_RESPONSE_UNITS else 1.0
     # With scale=True, lengths are shares of the greatest distance between two rows.
     priors = {
         "sigma": bmb.Prior("HalfNormal", sigma=float(f"{size:.2g}")),
         "ell": bmb.Prior("InverseGamma", alpha=3, beta=0.5),
     }
-    _set_prior(call, call.parent, term, priors)
+    set_prior(call, call.parent, term, priors)
     return f"Add {term} to the formula."
 
 
@@ -411,16 +283,18 @@ def advice_for(model: Any, remedy: Remedy) -> Advice:
         return Advice(remedy.words)
     words = _EDITS[remedy.change](call, remedy)
     if call.essence == before.essence:
-        return Advice(words)
-    _mend_default_priors(call)
-    words += _notes_on_columns(call, remedy, before)
+        is_there = call.sides != before.sides
+        return Advice(_IS_THERE if is_there else words)
+    mend_default_priors(call)
+    words += _allow_for_new_columns(call, remedy, before)
     try:
         return Advice(words, call.written())
     except UnwritableError as error:
         return Advice(f"{words} There is no code, since the model has {error}.")
 
 
-def _notes_on_columns(call: Call, remedy: Remedy, before: Call) -> str:
+def _allow_for_new_columns(call: Call, remedy: Remedy, before: Call) -> str:
+    """Returns a sentence on each that the model's data lack, or have gaps in."""
     notes = ""
     for name in sorted(set(remedy.columns) - set(before.columns)):
         values = call.values(name)

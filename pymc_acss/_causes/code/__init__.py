@@ -1,1 +1,4 @@
-"""The changed lines of a PyMC model. `script` spells tensors, and `lines` makes each change."""
+"""The changed lines of a PyMC model.
+
+`script` spells tensors, `edit` holds a variable's line, and `lines` makes each kind of change.
+"""

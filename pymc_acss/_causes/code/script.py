@@ -52,7 +52,7 @@ _FUNCTIONS = {
 
 
 class Text(NamedTuple):
-    """An expression. For a call of `pm.math` or a minus sign, `function` and `argument` are its parts."""
+    """An expression. `function` and `argument` are the parts of a call or a negation."""
 
     code: str
     binds: int = ATOM
