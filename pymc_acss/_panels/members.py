@@ -11,24 +11,24 @@ from pymc_acss._panels.view import View, banded, shown_ranks
 _BINS = (3, 15)
 
 
-def _in_order(values: Array, title: str, label: str) -> View:
+def in_order(values: Array, title: str, label: str, of: str = "groups") -> View:
     """A sorted curve would leave any band, so each copy is sorted too."""
     count = values.shape[1]
     curves = banded(np.arange(count), np.sort(values))[:, shown_ranks(count)]
-    return View("covariate", title, ("groups, in order", label), curves)
+    return View("covariate", title, (f"{of}, in order", label), curves)
 
 
 def slopes_of_groups(recorder: Recorder, members: Sparse, within: Array, title: str) -> View:
     """`within` is the covariate less its group's mean."""
     residuals = recorder.residuals(recorder.design)
     lengths = np.sqrt(np.maximum(within**2 @ members, TINY))
-    return _in_order((residuals * within) @ members / lengths, title, "slope ÷ its standard error")
+    return in_order((residuals * within) @ members / lengths, title, "slope ÷ its standard error")
 
 
 def spreads_of_groups(recorder: Recorder, members: Sparse, title: str) -> View:
     squares = np.square(recorder.residuals(recorder.design)) @ members
     spreads = np.sqrt(squares / np.maximum(members.sum(axis=0), 1))
-    return _in_order(spreads, title, "root mean square residual")
+    return in_order(spreads, title, "root mean square residual")
 
 
 def _modes_along(places: Array, modes: Array, title: str, labels: tuple[str, str]) -> View:

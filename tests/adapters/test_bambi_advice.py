@@ -39,11 +39,13 @@ def law(*names):
     return Remedy("", Change.LAW, laws=names)
 
 
-def following(model, remedy, data=DATA):
-    code = adapt(model).advise(remedy).code
-    changed = eval(code, {"bmb": bmb, "np": np, "data": data, "__builtins__": {}})
-    changed.build()
-    return changed
+def following(model, *remedies, data=DATA):
+    """The model after each remedy in turn, built."""
+    for remedy in remedies:
+        code = adapt(model).advise(remedy).code
+        model = eval(code, {"bmb": bmb, "np": np, "data": data, "__builtins__": {}})
+    model.build()
+    return model
 
 
 def terms(model, parameter=None):
@@ -97,7 +99,7 @@ def test_the_formula_changes_and_the_family_stays(formula, family, remedy, expec
     ],
 )
 def test_the_family_changes_and_can_be_changed_again(formula, family, remedy, expected, link):
-    changed = following(following(bmb.Model(formula, DATA, family=family), remedy), adding("w"))
+    changed = following(bmb.Model(formula, DATA, family=family), remedy, adding("w"))
     parent = changed.family.likelihood.parent
     assert (changed.family.name, changed.family.link[parent].name) == (expected, link)
     assert {"Intercept", "x", "w"} == set(terms(changed))
@@ -165,7 +167,7 @@ def test_ordered_thresholds_keep_their_transform():
 )
 def test_a_name_stays_text_for_two_steps(name):
     data = DATA.rename(columns={"w": name})
-    changed = following(following(bmb.Model("y ~ x", data), adding(name), data), SQUARE, data)
+    changed = following(bmb.Model("y ~ x", data), adding(name), SQUARE, data=data)
     np.testing.assert_array_equal(np.ravel(list(terms(changed).values())[2].data), DATA["w"])
 
 
@@ -193,6 +195,12 @@ def test_there_is_no_code_for_what_is_there_or_cannot_be(formula, remedy):
     assert adapt(bmb.Model(formula, DATA)).advise(remedy).code == ""
 
 
+def test_a_line_in_the_spread_gives_way_to_a_spline():
+    model = bmb.Model(bmb.Formula("y ~ x", "sigma ~ x"), DATA)
+    changed = following(model, Remedy("", Change.SCALE, ("x",)))
+    assert changed.formula.additionals == ("sigma ~ bs(x, df=3)",)
+
+
 def test_a_function_of_the_users_is_not_dropped_in_silence():
     model = bmb.Model("y ~ twice(x)", DATA, extra_namespace={"twice": lambda x: 2 * x})
     words, code = adapt(model).advise(adding("w"))
@@ -209,6 +217,6 @@ def test_a_function_of_the_users_is_not_dropped_in_silence():
     ],
 )
 def test_a_hierarchy_grows_and_keeps_what_it_gained(remedy, variable):
-    grown = following(following(bmb.Model("y ~ x + (1 | site)", DATA), remedy), SQUARE)
+    grown = following(bmb.Model("y ~ x + (1 | site)", DATA), remedy, SQUARE)
     assert variable in grown.backend.model.named_vars
     assert (terms(grown)["1|site"].prior.name == "StudentT") == bool(remedy.laws)

@@ -117,8 +117,10 @@ def test_correlated_columns_are_named_by_their_labels():
     y = rng.normal(size=(100, 4)) + rng.normal(size=(100, 1)) * [0, 1.5, 0, 1.5]
     with pm.Model(coords={"case": range(100), "test": list("abcd")}) as model:
         pm.Normal("y", 0, pm.HalfNormal("sigma", 3, dims="test"), observed=y, dims=("case", "test"))
-    found = checked(model, idata={"sigma": [y.std(axis=0)]}, copies=199).findings
-    assert tuple(found.loc[0, ["cause", "where"]]) == ("correlated columns", "b and d")
+    result = checked(model, idata={"sigma": [y.std(axis=0)]}, copies=199)
+    assert tuple(result.findings.loc[0, ["cause", "where"]]) == ("correlated columns", "b and d")
+    (panel,) = (view for view in result._views if view.title == "Pairs of columns")
+    assert panel.curves[1, -1] == pytest.approx(np.corrcoef(y.T)[1, 3], abs=1e-3)
 
 
 def test_the_variable_at_fault_is_named():

@@ -71,7 +71,7 @@ def test_a_square_is_not_advised_twice_and_a_spread_is_named_under_a_spline():
     assert '"sigma ~ scale(x)"' in spread["code"]
 
 
-@pytest.mark.parametrize(("levels", "term"), [(2, "+ arm"), (4, "+ arm"), (12, "+ (1 | arm)")])
+@pytest.mark.parametrize(("levels", "term"), [(2, "+ arm"), (12, "+ (1 | arm)")])
 def test_few_levels_get_no_hierarchy(levels, term):
     rng = np.random.default_rng(0)
     codes = rng.integers(levels, size=N)

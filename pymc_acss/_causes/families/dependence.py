@@ -15,6 +15,7 @@ from pymc_acss._design.design import Design, in_words
 from pymc_acss._design.orders import series_along
 from pymc_acss._design.series import Series
 from pymc_acss._panels.dependence import correlogram
+from pymc_acss._panels.members import in_order
 from pymc_acss._panels.recorder import Recorder
 from pymc_acss._panels.view import View
 from pymc_acss._variables.frame import Column
@@ -161,3 +162,10 @@ class CorrelatedColumns(Cause):
         remedy = Remedy(words, Change.DEPENDENCE)
         description = Description(size, text, remedy, where, bearing=bearing)
         return self.lead_from(tested, variable.name, description)
+
+    def panels(
+        self, recorder: Recorder, design: Design, where: str, column: Column | None
+    ) -> list[View]:
+        matrices = _dependence.column_correlations(design, recorder.residuals(design))
+        pairs = matrices[:, *np.triu_indices(matrices.shape[1], 1)]
+        return [in_order(pairs, "Pairs of columns", "correlation of residuals", of="pairs")]
