@@ -20,7 +20,7 @@ from examples.reporting import Table, arguments
 
 MOST_STEPS = 3
 GOOD_ENOUGH = 0.01
-SAMPLER = {"inference_method": "nutpie", "draws": 400, "tune": 400, "chains": 2, "cores": 1}
+SAMPLER = {"draws": 300, "tune": 400, "chains": 1, "cores": 1}
 COUNTS = ', family="poisson"'
 MORE_SPREAD = "negativebinomial"
 
