@@ -20,6 +20,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - check.md
+      - impact.md
       - next_model.md
       - dependence.md
       - test.md

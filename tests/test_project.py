@@ -108,6 +108,7 @@ def test_a_refresh_rewrites_outputs_and_nothing_else(before, after, left, tmp_pa
         ("validation/gallery.py --quick", "| Linear regression | a curve |"),
         ("validation/findings_study.py --quick", "| normal | nonlinearity and outliers |"),
         ("validation/time_and_place.py --quick named", "| The same, reach 0.3 |"),
+        ("validation/impact_study.py --quick coverage shifts", "| normal | omitted covariate |"),
         ("validation/real_data.py --quick", "| `MASS/newcomb` | normal | 0.001 | outliers"),
         ("validation/noise_study.py --quick logistic", "| logistic | 20 | 1 |"),
         ("validation/inference_study.py --quick", "| two true nulls"),

@@ -23,11 +23,15 @@ from pymc_acss._impact.levers import Levers
 from pymc_acss._impact.normal import normal_cloud
 from pymc_acss._impact.quantities import Quantity
 from pymc_acss._impact.shifts import Refit, refit
-from pymc_acss._impact.widths import LEAST_DRAWS, Widths
+from pymc_acss._impact.widths import Widths
 from pymc_acss._impact.words import Context, listed, sentence
 from pymc_acss._likelihood.layout import is_float, spans_of
 
-_MOST_UNASKED = 50  # entries that get a robust sd by default: each costs as much as a few copies
+_LEAST_DRAWS = 50
+# An entry's robust sd costs as much as a few copies. By default this many get one, or more while
+# entries times rows stay this few.
+_MOST_UNASKED = 50
+_CHEAP_VALUES = 300_000
 _AT_ONCE = (4, 256)  # the range of the number of entries in one pass over the draws
 _MOST_LISTED = 4
 _NOT_EVALUATED = "the model cannot be evaluated near its estimates"
@@ -142,8 +146,8 @@ class _Assessment:
     @cached_property
     def _surface(self) -> Surface:
         graphs = self._graphs
-        if self._cloud.is_sampled and self._cloud.count < LEAST_DRAWS:
-            raise UnknownError(f"idata has fewer than {LEAST_DRAWS} draws")
+        if self._cloud.is_sampled and self._cloud.count < _LEAST_DRAWS:
+            raise UnknownError(f"idata has fewer than {_LEAST_DRAWS} draws")
         if any(rv.name in graphs.roles.effects and not is_float(rv) for rv in graphs.rows.rvs):
             raise UnknownError("the model has discrete latent values")
         return Surface(graphs.rows, self._cloud, self._x, self._missing)
@@ -176,7 +180,7 @@ class _Assessment:
             raise UnknownError(reason)
 
     def fill_in_widths(self, table: _Table, is_asked: bool) -> None:
-        room = np.inf if is_asked else _MOST_UNASKED
+        room = np.inf if is_asked else max(_MOST_UNASKED, _CHEAP_VALUES // len(self._x))
         for quantity in sorted(table.spans, key=lambda quantity: quantity.size):
             span = table.spans[quantity]
             with table.trying("robust_sd", span):

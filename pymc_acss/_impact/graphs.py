@@ -38,7 +38,7 @@ class Graphs:
     def joint(self, openings: tuple[Opening, ...], has_priors: bool) -> Joint:
         key = (openings, has_priors)
         if key not in self._joints:
-            with unknown_if_unreadable("the model's log density has no gradient"):
+            with unknown_if_unreadable("the model's log density cannot be read with its priors"):
                 self._joints[key] = Joint(self.rows, self.unconstrained, *key)
         return self._joints[key]
 

@@ -10,7 +10,7 @@ from pytensor.graph.utils import MethodNotDefined
 
 from pymc_acss._likelihood.laws import NOT_KNOWN
 
-_UNREADABLE = (*NOT_KNOWN, AttributeError, AssertionError, IndexError, MethodNotDefined)
+_UNREADABLE = (*NOT_KNOWN, AttributeError, AssertionError, LookupError, MethodNotDefined)
 
 
 class Row(NamedTuple):

@@ -14,6 +14,7 @@ from pymc_acss._base import Array, Tensor
 from pymc_acss._graph.batches import expanded
 from pymc_acss._graph.rewrite import stabilised, substitute
 from pymc_acss._graph.tape import Tape
+from pymc_acss._impact.impact import unknown_if_unreadable
 from pymc_acss._impact.levers import Link
 from pymc_acss._impact.rows import RowModel
 from pymc_acss._likelihood.derivatives import Guarded, gradient
@@ -98,8 +99,9 @@ class Joint:
         total = (self._of_theta(rows.terms_graph) * counted).sum()
         if has_priors:
             total = total + stabilised(self._log_prior())
-        slopes = gradient(total, [self._parameters.theta, offsets])
-        self._tape = Tape(self._inputs, [total, *slopes])
+        self._total = total
+        self._tape = Tape(self._inputs, [total])
+        self.width = self._tape.widest("theta")
 
     def _of_theta(self, graph: Tensor) -> Tensor:
         rows = self._rows
@@ -129,16 +131,19 @@ class Joint:
         return pt.sum(terms)
 
     @cached_property
-    def width(self) -> int:
-        return self._tape.widest("theta")
+    def _slopes_tape(self) -> Tape:
+        symbols = [self._inputs[name][0] for name in ("theta", "offsets")]
+        with unknown_if_unreadable("the model's log density has no gradient"):
+            return Tape(self._inputs, [self._total, *gradient(self._total, symbols)])
 
-    def on(self, x: Array, counted: Array) -> Callable[..., list[Array]]:
-        """From rows of θ, and any offsets, to the log density and its gradients in both."""
-        run = Guarded(self._tape, x=x[None, None], counted=counted.astype(float)[None, None])
-        none = np.zeros(self.offsets_shape)
+    def on(self, x: Array, counted: Array, with_slopes: bool) -> Callable[..., list[Array]]:
+        """From rows of θ, and any offsets, to the log density and perhaps its gradients in both."""
+        tape = self._slopes_tape if with_slopes else self._tape
+        run = Guarded(tape, x=x[None, None], counted=counted.astype(float)[None, None])
+        none = np.zeros((1, *self.offsets_shape))
 
         def evaluate(theta: Array, offsets: Array = none) -> list[Array]:
-            outputs = run(theta=theta[:, None], offsets=offsets[None, None])
+            outputs = run(theta=theta[:, None], offsets=offsets[:, None])
             return [expanded(one[:, 0], (len(theta), *one.shape[2:])) for one in outputs]
 
         return evaluate

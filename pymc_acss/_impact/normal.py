@@ -75,7 +75,7 @@ class _Marginal:
         joint = graphs.joint((), has_priors=True)
         self._graphs = graphs
         self._width = joint.width
-        self._density = joint.on(x, np.ones(graphs.rows.term_spans[-1].stop))
+        self._density = joint.on(x, np.ones(graphs.rows.term_spans[-1].stop), with_slopes=True)
         self._held = roles.governors + roles.spreads if roles.governors else []
         self._outer = unconstrained.entries(self._held)
         self._inner = np.setdiff1d(np.arange(unconstrained.parameters.size), self._outer)

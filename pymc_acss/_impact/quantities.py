@@ -70,7 +70,8 @@ class Quantity:
         dims = self._model.named_vars_to_dims.get(self.name) or (None,) * len(self._shape)
         axes = []
         for dim, length in zip(dims, self._shape, strict=True):
-            coords = self._model.coords.get(dim) or range(length)
+            coords = self._model.coords.get(dim) or ()
+            coords = coords if len(coords) == length else range(length)
             axes.append([str(label) for label in pd.Index(coords, tupleize_cols=False).to_numpy()])
         return [f"{self.name}[{', '.join(labels)}]" for labels in product(*axes)]
 

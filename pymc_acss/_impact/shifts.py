@@ -4,7 +4,6 @@ The mode of the model's own log density is found without them and with them. The
 effects stay where they are, since a joint mode would put them at 0.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,8 +18,9 @@ from pymc_acss._impact.faults import Fault
 from pymc_acss._impact.graphs import Graphs
 from pymc_acss._impact.impact import UnknownError
 from pymc_acss._impact.influence import Surface
-from pymc_acss._impact.joint import Opening
+from pymc_acss._impact.joint import Joint, Opening
 from pymc_acss._impact.levers import Lever
+from pymc_acss._likelihood.layout import spans_of
 from pymc_acss._linalg import TINY, unit_diagonal
 
 _POINTS = 200  # of the cloud, for a start and for units
@@ -28,7 +28,11 @@ _MOST_DENSE = 50  # entries whose whole covariance those can give
 _RIDGE = 1e-9  # keeps a covariance of points that lie in a plane from being singular
 _NOTHING_NEW = 1e-6  # the share of its length that a direction must keep outside the model
 _ROWS_AN_EFFECT = 2  # with fewer, a free scale would shrink to nothing
+# Up to this many entries times rows, differences cost less than building a gradient's graph.
+_MOST_DIFFERENCED = 30_000
+_STEP = 1e-4
 _MOST_STEPS = 500
+_REMEMBERED = 20  # past steps, from which the optimiser learns the curvature
 # Gradients in units of about one posterior sd: to stop at, and past which a search has failed.
 # The first search may be rough, since the tilt of the second cancels what it leaves.
 _ROUGHLY_LEVEL = 0.05
@@ -85,87 +89,105 @@ def _new_part(terms: Array, design: Design) -> Array:
     return basis @ directions[sizes > _NOTHING_NEW * np.linalg.norm(weighted)].T
 
 
-def _units(points: Array, dense: Array, stretch: float) -> Sparse:
-    """A square root of the points' covariance: whole among the `dense` entries, else diagonal."""
-    root = scipy.sparse.diags_array(points.std(axis=0) * stretch).tolil()
+class _Loss:
+    """Minus the log density, as a function of steps from a start and of the terms' coefficients.
+
+    A step of 1 in any entry of that vector is about one posterior sd.
+    """
+
+    def __init__(
+        self,
+        joint: Joint,
+        surface: Surface,
+        start: Array,
+        units: Sparse,
+        terms: list[_Terms],
+    ) -> None:
+        self._start = start
+        self._units = units
+        self._terms = terms
+        self._shape = joint.offsets_shape
+        self._spans = spans_of([units.shape[1], *(len(one.precision) for one in terms)])
+        self.size = self._spans[-1].stop
+        precisions = [np.zeros(units.shape[1]), *(one.precision for one in terms)]
+        self._precision = np.concatenate(precisions)
+        self._tilt = np.zeros(self.size)
+        self._by_differences = self.size * joint.width <= _MOST_DIFFERENCED
+        self._density = joint.on(surface.x, surface.counted, not self._by_differences)
+        self._level = self._density(start[None])[0][0]
+
+    def tilt(self) -> None:
+        """Add the linear term that makes the start a mode of the model as it is.
+
+        For a scale, it stands for the degrees of freedom that a joint mode leaves out.
+        """
+        steps = self._spans[0]
+        self._tilt[steps] = self._density_and_slope(np.zeros(self.size))[1][steps]
+
+    def unpacked(self, vectors: Array) -> tuple[Array, Array]:
+        """θ and the offsets, for each row."""
+        steps, *coefficients = (vectors[:, span].T for span in self._spans)
+        offsets = np.zeros((len(vectors), *self._shape))
+        for one, own in zip(self._terms, coefficients, strict=True):
+            offsets[:, one.row, one.span] += (one.columns @ own).T
+        return self._start + (self._units @ steps).T, offsets
+
+    def _density_and_slope(self, vector: Array) -> tuple[float, Array]:
+        if self._by_differences:
+            steps = _STEP * np.eye(self.size)
+            (values,) = self._density(
+                *self.unpacked(vector + np.vstack([0 * vector, steps, -steps]))
+            )
+            ahead, behind = np.split(values[1:], 2)
+            return values[0], (ahead - behind) / (2 * _STEP)
+        value, in_theta, in_offsets = (
+            one[0] for one in self._density(*self.unpacked(vector[None]))
+        )
+        slopes = [in_offsets[one.row, one.span] @ one.columns for one in self._terms]
+        return value, np.concatenate([in_theta @ self._units, *slopes])
+
+    def __call__(self, vector: Array) -> tuple[float, Array]:
+        value, slope = self._density_and_slope(vector)
+        if not (np.isfinite(value) and np.isfinite(slope).all()):
+            return _IMPOSSIBLE, np.ones(self.size)
+        penalty = vector @ (self._tilt + self._precision * vector / 2)
+        return self._level - value + penalty, self._tilt + self._precision * vector - slope
+
+    def minimum(self, level: float) -> tuple[Array, Array]:
+        """θ and the offsets where the gradient is this small, by a quasi-Newton method."""
+        options = {"maxiter": _MOST_STEPS, "gtol": level, "ftol": 0, "maxcor": _REMEMBERED}
+        start = np.zeros(self.size)
+        best = scipy.optimize.minimize(self, start, jac=True, method="L-BFGS-B", options=options)
+        if not np.abs(best.jac).max() < _TOO_STEEP:
+            raise UnknownError(_NO_MODE)
+        theta, offsets = self.unpacked(best.x[None])
+        return theta[0], offsets[0]
+
+
+def _points(graphs: Graphs, surface: Surface) -> Array:
+    """Some of the cloud's, on the unconstrained scale."""
+    cloud = surface.cloud
+    places = cloud.spaced(_POINTS) if cloud.is_sampled else surface.places
+    stretches = cloud.stretches(places, graphs.unconstrained.parameters.size)
+    points = np.vstack([graphs.unconstrained.theta(draws) for _, draws in stretches])
+    points = points[np.isfinite(points).all(axis=1)]  # a draw may round onto an edge
+    if len(points) < 2:
+        raise UnknownError(_NO_MODE)
+    return points
+
+
+def _units(graphs: Graphs, points: Array, names: list[str]) -> Sparse:
+    """These variables' columns of a root of the points' covariance; diagonal for many effects."""
+    entries = graphs.unconstrained.entries(names)
+    dense = entries
+    if len(entries) > _MOST_DENSE:
+        dense = graphs.unconstrained.entries([v for v in names if v not in graphs.roles.effects])
+    root = scipy.sparse.diags_array(points.std(axis=0)).tolil()
     if 0 < len(dense) <= min(_MOST_DENSE, len(points) // 2):
         unit, scale = unit_diagonal(np.atleast_2d(np.cov(points[:, dense].T)))
         factor = np.linalg.cholesky(unit + _RIDGE * np.eye(len(dense)))
-        root[np.ix_(dense, dense)] = stretch * scale[:, None] * factor
-    return root.tocsr()
-
-
-def _minimised(loss: Callable[[Array], tuple[float, Array]], size: int, level: float) -> Array:
-    def guarded(vector: Array) -> tuple[float, Array]:
-        value, slope = loss(vector)
-        is_finite = np.isfinite(value) and np.isfinite(slope).all()
-        return (value, slope) if is_finite else (_IMPOSSIBLE, np.ones(size))
-
-    options = {"maxiter": _MOST_STEPS, "gtol": level, "ftol": 0, "maxcor": 20}
-    best = scipy.optimize.minimize(
-        guarded, np.zeros(size), jac=True, method="L-BFGS-B", options=options
-    )
-    if not np.abs(best.jac).max() < _TOO_STEEP:
-        raise UnknownError(_NO_MODE)
-    return best.x
-
-
-class _Search:
-    def __init__(self, graphs: Graphs, surface: Surface, levers: list[Lever]) -> None:
-        openings = tuple(Opening(lever.index, lever.place, lever.link) for lever in levers)
-        joint = graphs.joint(openings, surface.cloud.has_priors)
-        cloud = surface.cloud
-        self._unconstrained = graphs.unconstrained
-        self._effects = graphs.roles.effects
-        self._density = joint.on(surface.x, surface.counted)
-        self._shape = joint.offsets_shape
-        self._stretch = cloud.stretch
-        places = cloud.spaced(_POINTS) if cloud.is_sampled else surface.places
-        stretches = cloud.stretches(places, graphs.unconstrained.parameters.size)
-        points = np.vstack([self._unconstrained.theta(draws) for _, draws in stretches])
-        self._points = points[np.isfinite(points).all(axis=1)]
-        if len(self._points) < 2:
-            raise UnknownError(_NO_MODE)
-        self.theta = self._points.mean(axis=0)
-
-    def climb(self, names: list[str], terms: list[_Terms], is_tilted: bool) -> Array:
-        """Move `theta` to the mode in these variables and the terms, and return the offsets.
-
-        The tilt is a linear term that makes the start a mode of the model as it is. For a scale,
-        it stands for the degrees of freedom that a joint mode leaves out.
-        """
-        entries = self._unconstrained.entries(names)
-        dense = self._unconstrained.entries([name for name in names if name not in self._effects])
-        places = np.flatnonzero(np.isin(entries, entries if len(entries) <= _MOST_DENSE else dense))
-        units = _units(self._points[:, entries], places, self._stretch)
-        cuts = np.cumsum([len(entries), *(len(one.precision) for one in terms)])
-        start = self.theta
-        level, tilt = (part[0] for part in self._density(start[None])[:2])
-        tilt = units.T @ tilt[entries] * is_tilted
-
-        def unpacked(vector: Array) -> tuple[Array, Array]:
-            steps, *coefficients = np.split(vector, cuts[:-1])
-            theta = start.copy()
-            theta[entries] += units @ steps
-            offsets = np.zeros(self._shape)
-            for one, own in zip(terms, coefficients, strict=True):
-                offsets[one.row, one.span] += one.columns @ own
-            return theta, offsets
-
-        precision = np.concatenate([np.zeros(len(entries)), *(one.precision for one in terms)])
-        tilt = np.pad(tilt, (0, cuts[-1] - len(entries)))
-
-        def loss(vector: Array) -> tuple[float, Array]:
-            theta, offsets = unpacked(vector)
-            value, in_theta, in_offsets = (part[0] for part in self._density(theta[None], offsets))
-            slopes = [in_offsets[one.row, one.span] @ one.columns for one in terms]
-            slope = np.concatenate([in_theta[entries] @ units, *slopes])
-            penalty = vector @ (tilt + precision * vector / 2)
-            return level - value + penalty, tilt + precision * vector - slope
-
-        best = _minimised(loss, cuts[-1], _LEVEL if is_tilted else _ROUGHLY_LEVEL)
-        self.theta, offsets = unpacked(best)
-        return offsets
+        root[np.ix_(dense, dense)] = scale[:, None] * factor
+    return root.tocsc()[:, entries]
 
 
 def refit(graphs: Graphs, surface: Surface, faults: list[Fault], designs: list[Design]) -> Refit:
@@ -182,14 +204,20 @@ def refit(graphs: Graphs, surface: Surface, faults: list[Fault], designs: list[D
     frees_spreads = _ROWS_AN_EFFECT * len(entries(locations)) < len(surface.x)
     free = locations + (roles.spreads if frees_spreads and not surface.cloud.held else [])
 
-    search = _Search(graphs, surface, levers)
+    openings = tuple(Opening(lever.index, lever.place, lever.link) for lever in levers)
+    joint = graphs.joint(openings, surface.cloud.has_priors)
+    points = _points(graphs, surface)
+    before = points.mean(axis=0)
+    points = before + surface.cloud.stretch * (points - before)
     if locations:
-        search.climb(locations, [], is_tilted=False)
-    before = search.theta
-    offsets = search.climb(free, terms, is_tilted=True)
+        loss = _Loss(joint, surface, before, _units(graphs, points, locations), [])
+        before = loss.minimum(_ROUGHLY_LEVEL)[0]
+    loss = _Loss(joint, surface, before, _units(graphs, points, free), terms)
+    loss.tilt()
+    after, offsets = loss.minimum(_LEVEL)
     spans = [surface.rows.variables[lever.index].span for lever in levers]
     return Refit(
-        draws=graphs.unconstrained.draws(np.stack([before, search.theta])),
+        draws=graphs.unconstrained.draws(np.stack([before, after])),
         held=[rv.name for rv in surface.rows.rvs if rv.name not in free],
         offsets={lever: offsets[row, spans[row]] for row, lever in enumerate(levers)},
     )

@@ -14,7 +14,6 @@ from pymc_acss._impact.influence import Influence, Sums, Surface
 from pymc_acss._impact.roles import Roles
 from pymc_acss._linalg import TINY
 
-LEAST_DRAWS = 50
 # In effective blocks. Below the first, a finding's fitted covariance is better than the sum of
 # squares, and below the second that sum is mostly noise.
 _MANY_BLOCKS = 8
@@ -129,10 +128,11 @@ class Widths:
     def _between_groups(self, fault: Fault, effective: Array) -> Array:
         """The groups' own effects have taken up what a block shares, so they count as residuals."""
         surface = self._surface
-        draws = surface.cloud.at(surface.cloud.spaced(LEAST_DRAWS))
-        effects = surface.rows.phi(draws, surface.x)
-        effects -= surface.rows.phi(self._roles.typical(draws), surface.x)
-        pulls = self._influence.pulls + self._influence.mixed(effects.mean(axis=0))
+        rows = surface.rows
+        stretches = surface.cloud.stretches(surface.places, rows.width)
+        sums = (rows.phi(self._roles.typical(some), surface.x).sum(axis=0) for _, some in stretches)
+        effects = surface.centre - sum(sums) / len(surface.places)
+        pulls = self._influence.pulls + self._influence.mixed(effects)
         by_block = self._cross(np.sum((pulls @ fault.members) ** 2, axis=1))
         by_group = self._cross(np.sum((pulls @ fault.nested) ** 2, axis=1))
         return by_block * effective / (effective - 1) - by_group
