@@ -77,12 +77,13 @@ def test_a_hierarchy_with_no_posterior_agrees_with_a_mixed_model():
 
 def test_a_rate_with_no_predictor_gets_a_log_link():
     rng = np.random.default_rng(0)
-    y = rng.poisson(np.exp(1 + 0.5 * W))
+    w = (W > 0) - np.mean(W > 0)
+    y = rng.poisson(np.exp(1 + w))
     with pm.Model() as model:
         pm.Poisson("y", pm.Exponential("rate", 0.1), observed=y)
     idata = {"rate": rng.gamma(1 + y.sum(), 1 / (0.1 + ROWS), 500)}
-    impact = checked(model, idata=idata, covariates={"w": W}, sampler="iid").impact
-    refit = sm.GLM(y, with_ones(W), FAMILIES["poisson"]).fit()
+    impact = checked(model, idata=idata, covariates={"w": w}, sampler="iid").impact
+    refit = sm.GLM(y, with_ones(w), FAMILIES["poisson"]).fit()
     assert impact["shift"]["rate"] == pytest.approx(np.exp(refit.params[0]) - y.mean(), rel=0.02)
 
 

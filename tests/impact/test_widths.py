@@ -109,7 +109,7 @@ def test_a_scale_goes_by_the_log_density():
     squares = sm.OLS(y, LINE).fit().resid ** 2
     expected = squares.std() / np.sqrt(ROWS)
     assert result.impact["robust_sd"]["sigma2"] == pytest.approx(expected, rel=MONTE_CARLO)
-    assert ratios(result)["sigma2"] > 1.3
+    assert expected > (1 + 2 * MONTE_CARLO) * result.impact["sd"]["sigma2"]
     assert ratios(result)["beta[1]"] == pytest.approx(1, abs=0.15)
 
 

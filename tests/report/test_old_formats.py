@@ -29,6 +29,20 @@ def test_a_check_of_format_2_opens():
     assert result.null_distributions.shape == (39, len(result.table))
     assert result.findings["advice"][0] in " ".join(str(result).split())
     assert result.plot().axes[0].get_title() == "QQ plot"
+    assert result.impact.empty
+    assert (result.findings["code"] == "").all()
+
+
+def test_a_check_of_format_3_opens():
+    result = pm_acss.load(STORED / "result-3.nc")
+    text = " ".join(str(result).split())
+    assert result.left_out == {"y": "the response"}
+    assert list(result.impact.index) == ["a", "b", "spare"]
+    assert result.impact["robust_sd"].isna().tolist() == [False, False, True]
+    assert "It matters: the interval of b is" in text
+    assert "for spare, since it rests on 'unused'" in text
+    assert "pm." in result.findings["code"][0]
+    assert result.plot("impact").axes[1].get_ylabel() == "b"
 
 
 # Each class that a released result could hold, under the name that its pickle gave it.
@@ -38,6 +52,8 @@ PICKLED_NAMES = [
     "pymc_acss._copies.diagnostics:Diagnostics",
     "pymc_acss._estimate.perturb:Estimate",
     "pymc_acss._findings.words:Finding",
+    "pymc_acss._impact.impact:Impact",
+    "pymc_acss._impact.impact:Row",
     "pymc_acss._inference.closed:ClosedTest",
     "pymc_acss._inference.intervals:ConfidenceInterval",
     "pymc_acss._inference.selection:Selection",
