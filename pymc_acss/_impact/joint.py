@@ -23,9 +23,9 @@ from pymc_acss._variables.parameters import Latent, Parameters
 
 
 class Opening(NamedTuple):
-    """The predictor at `place` takes an offset for each value of the variable at `index`."""
+    """The predictor at `place` takes an offset for each value of the `owner`-th variable."""
 
-    index: int
+    owner: int
     place: int
     link: Link
 
@@ -107,7 +107,7 @@ class Joint:
         rows = self._rows
         predictors = dict(zip(rows.symbols, rows.predictors.tensors, strict=True))
         for opening, offsets in self._openings.items():
-            variable = rows.variables[opening.index]
+            variable = rows.variables[opening.owner]
             symbol = rows.symbols[opening.place]
             own = variable.fill(offsets[variable.span].reshape(variable.shape))
             if np.prod(symbol.type.shape) > 1:

@@ -141,4 +141,4 @@ class Levers:
 def _rank_correlation(first: Array, second: Array) -> float:
     """Its size. Ranks keep one far value from deciding it."""
     ranks = [np.unique(values, return_inverse=True)[1] for values in (first, second)]
-    return float(np.nan_to_num(abs(np.corrcoef(ranks)[0, 1])))
+    return float(np.nan_to_num(abs(np.corrcoef(ranks[0], ranks[1])[0, 1])))

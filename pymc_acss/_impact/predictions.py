@@ -1,5 +1,7 @@
 """What a fault does to predictions, which may suffer while no estimate does."""
 
+import math
+
 import numpy as np
 import scipy
 
@@ -16,6 +18,8 @@ _ALL_BUT_OUTERMOST = 0.95
 _PARTS = 5  # of the rows, along a column
 _LEAST_IN_A_PART = 20
 _CLEAR = 3  # standard errors by which a share must be off, to be worth its own words
+_NEAR_ONE = 1.2  # a smaller factor needs a third digit
+_WHOLE_PERCENTS = (0.095, 0.99)  # and so does a share outside these
 _INTERVAL = (0.05, 0.95)
 _WIDE_INTERVAL = (0.005, 0.995)
 
@@ -27,7 +31,7 @@ def of_new_terms(surface: Surface, refit: Refit) -> str:
     before, after = rows.phi(refit.draws, surface.x)[:, rows.spans[lever.place]]
     variable = rows.variables[lever.index]
     scale = {Link.LOG: np.log, Link.LOGIT: scipy.special.logit}.get(lever.link, np.asarray)
-    change = np.broadcast_to(scale(after) - scale(before), np.prod(variable.rv_shape))
+    change = np.broadcast_to(scale(after) - scale(before), math.prod(variable.rv_shape))
     change = change.reshape(variable.rv_shape)
     change = offsets + (change if variable.kept is None else change[variable.kept]).ravel()
 
@@ -35,8 +39,7 @@ def of_new_terms(surface: Surface, refit: Refit) -> str:
     means = rows.mean(lever.index, surface.centre + [[0], [1]] * lever.direction, surface.x)
     if means is None or not np.isfinite(means).all():
         return f"the predictor is off by up to {number(_large(change))}"
-    is_relative = (means > 0).all() and (variable.discrete or np.ptp(np.diff(means, axis=0)) > 0)
-    if is_relative and variable.discrete:
+    if variable.discrete and (means > 0).all():
         factor = np.exp(_large(change * np.log(means[1] / means[0]) / lever.unit))
         return f"predictions are off by up to a factor of {_factor(factor)}"
     gaps = change * (means[1] - means[0]) / lever.unit
@@ -48,7 +51,7 @@ def _large(changes: Array) -> float:
 
 
 def _factor(factor: float) -> str:
-    return f"{factor:.2f}" if factor < 1.2 else number(factor)
+    return f"{factor:.2f}" if factor < _NEAR_ONE else number(factor)
 
 
 def _shares(batch: Batch, span: slice, ends: tuple[float, float]) -> Array:
@@ -65,7 +68,11 @@ def _shares(batch: Batch, span: slice, ends: tuple[float, float]) -> Array:
 
 
 def _percent(share: float) -> str:
-    return f"{100 * share:.0f}%" if 0.095 <= share < 0.99 else f"{100 * share:.3g}%"
+    return (
+        f"{100 * share:.0f}%"
+        if _WHOLE_PERCENTS[0] <= share < _WHOLE_PERCENTS[1]
+        else f"{100 * share:.3g}%"
+    )
 
 
 def of_intervals(evidence: Evidence, design: Design, where: str) -> str:
