@@ -169,9 +169,11 @@ class _Assessment:
     def _default_names(self) -> list[str]:
         """Where the model's mean cannot be read, all the parameters that no copy redraws."""
         try:
-            return self._graphs.roles.movers
+            names = self._graphs.roles.movers
         except UnknownError:
-            return list(self._fit.point)
+            names = list(self._fit.point)
+        # One with a value for each row, as a sum of trees has, is the mean itself.
+        return [name for name in names if self._estimate.point[name].size < len(self._x)]
 
     def _require_free(self, quantity: Quantity, held: list[str], reason: str) -> None:
         """An effect that is scaled by a held variable still varies as it should."""

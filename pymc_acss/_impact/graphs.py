@@ -23,6 +23,8 @@ class Graphs:
             raise UnknownError("the model has no log density")
         if not fit.null_model.latents:
             raise UnknownError("the data depend on no parameter")
+        if any(variable.is_filtered for variable in fit.null_model.variables):
+            raise UnknownError("a filter's likelihood does not split into independent rows")
         gaps = getattr(fit.model_data, "gaps", ())
         with unknown_if_unreadable("the model's graph cannot be parted into predictors and a law"):
             self.rows = RowModel(fit.null_model, point, gaps)

@@ -49,4 +49,4 @@ def unknown_if_unreadable(reason: str) -> Iterator[None]:
     try:
         yield
     except _UNREADABLE as error:
-        raise UnknownError(reason) from error
+        raise UnknownError(f"{reason} ({type(error).__name__})") from error

@@ -100,7 +100,8 @@ class RowModel:
     def _terms_of(self, variable: Observed, law: Tensor, gaps: Gaps) -> Tensor:
         if gaps.upper is not None:
             law = pm.Censored.dist(law, gaps.lower, gaps.upper)
-        terms = logp_of(variable)(law, self._values[variable.rv], warn_rvs=False).ravel()
+        logp = logp_of(variable, self._values)
+        terms = logp(law, self._values[variable.rv], warn_rvs=False).ravel()
         return stabilised(terms if variable.kept is None else terms[np.flatnonzero(variable.kept)])
 
     @cached_property
