@@ -71,7 +71,9 @@ def checked(case, code, data, out):
     model = eval(code, {"bmb": bmb, "np": np, "data": data})
     path = out / f"{hashlib.sha256((case.source + code).encode()).hexdigest()[:16]}.pickle"
     if not path.exists():
-        idata = model.fit(**SAMPLER, random_seed=1, progressbar=False)
+        # nutpie splits the names of dims at commas, and a spline's has one.
+        method = "pymc" if "bs(" in code else "nutpie"
+        idata = model.fit(inference_method=method, **SAMPLER, random_seed=1, progressbar=False)
         path.write_bytes(pickle.dumps(idata))
     idata = pickle.loads(path.read_bytes())
     covariates = data if case.columns is None else data[case.columns]

@@ -133,7 +133,8 @@ def test_zeros_in_the_wrong_rows_are_counted_there():
     rng = np.random.default_rng(0)
     y = rng.poisson(np.exp(1.5 * X))
     y[np.argsort(X)[-12::3]] = 0  # where the mean is above 10
-    findings = checked(regression("poisson", Z, y)).findings.set_index("cause")
+    result = checked(regression("poisson", Z, y), exclude="excess_zeros")
+    findings = result.findings.set_index("cause")
     assert findings["advice"]["zero inflation"].startswith("In the rows where a zero has a chance")
 
 
