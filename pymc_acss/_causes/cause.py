@@ -97,6 +97,8 @@ class Cause:
         A cause that needs a free scale waits while one that would free it is still in play.
     is_catch_all
         Whether any omitted structure looks like it, so that such structure is named first.
+    is_serial
+        Whether it is dependence along an order, which a missing curve or group also makes.
     is_of_shape
         Whether one latent value a row can take it up.
     is_of_law
@@ -110,6 +112,7 @@ class Cause:
     frees_scale: ClassVar[bool] = False
     needs_scale: ClassVar[bool] = False
     is_catch_all: ClassVar[bool] = False
+    is_serial: ClassVar[bool] = False
     is_of_shape: ClassVar[bool] = False
     is_of_law: ClassVar[bool] = False
     is_of_recording: ClassVar[bool] = False

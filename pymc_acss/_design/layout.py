@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,24 @@ def _can_label(index: pd.Index, coords: pd.Index, is_first_axis: bool) -> bool:
     if is_count_of_rows(coords):
         return len(index) == len(coords) and not is_count_of_rows(index)
     return is_first_axis or not is_count_of_rows(index)
+
+
+class _Twins(NamedTuple):
+    is_in_order: bool  # whether a column has the same values in the same order
+    shuffled: list[str]  # if none has: those that have them in another order, and not by chance
+
+
+def _twins(own: Column, columns: list[Column]) -> _Twins:
+    values = own.values.astype(float)
+    total = np.square(values).sum()
+    alike = [column for column in columns if is_equal(np.square(column.values).sum(), total)]
+    if not alike or not np.ptp(values):
+        return _Twins(False, [])
+    if any(is_equal(column.values, values) for column in alike):
+        return _Twins(True, [])
+    is_telling = not own.is_whole and len(np.unique(values)) > _MOSTLY_DISTINCT * len(values)
+    names = [column.name for column in alike if is_shuffled(column.values, values)]
+    return _Twins(False, [name for name in names if is_telling or name == own.name])
 
 
 class Layout:
@@ -166,30 +184,20 @@ class Layout:
 
     def _misplaced(self, frame: Frame, arrays: list[Column]) -> str | None:
         """The name of a column that has the values of one of the model's, in another order."""
-        known = ~np.isnan(self._response)
         numeric = [column for column in frame.columns if column.levels is None]
-        response = Column(self._variable.name, self._response)
-        clear = []
+        known = np.flatnonzero(~np.isnan(self._response))
+        if known.size:
+            response = Column(self._variable.name, self._response[known])
+            twins = _twins(response, [column.take(known) for column in numeric])
+            if twins.is_in_order:
+                return None
+            if twins.shuffled:
+                return twins.shuffled[0]
         doubtful = []
-        for own in (response, *arrays) if known.any() else arrays:
-            rows = known if own is response else slice(None)
-            values = own.values[rows].astype(float)
-            total = np.square(values).sum()
-            alike = [c for c in numeric if is_equal(np.square(c.values[rows]).sum(), total)]
-            if not alike:
-                continue
-            is_telling = not own.is_whole and len(np.unique(values)) > _MOSTLY_DISTINCT * len(
-                values
-            )
-            if any(is_equal(column.values[rows], values) for column in alike):
-                if own is response and np.ptp(values):
-                    return None
-                continue
-            for column in (c for c in alike if is_shuffled(c.values[rows], values)):
-                if column.name == own.name or (is_telling and own is response):
-                    clear.append(column.name)
-                elif is_telling:
-                    doubtful.append(column.name)
+        for array in arrays:
+            shuffled = _twins(array, numeric).shuffled
+            if array.name in shuffled:
+                return array.name
+            doubtful += shuffled[:1]
         # One shuffled covariate may be a placebo that the user made.
-        names = clear or doubtful[1:]
-        return names[0] if names else None
+        return doubtful[0] if len(doubtful) > 1 else None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_acss._base import Array
 from pymc_acss._design.derived import Outcome, derived_columns
 from pymc_acss._design.design import Design
 from pymc_acss._design.model_columns import ModelColumns
@@ -28,6 +29,20 @@ def is_fitted(design: Design, column: Column) -> bool:
     return not design.beyond_the_model((values - values.mean())[:, None]).size
 
 
+def _outcome(fit: Fit, variable: Observed) -> Outcome:
+    data = fit.model_data
+    bounds = [bound[variable.span] for bound in data.bounds]
+    ends = [end[variable.span] for end in data.interval_ends]
+    return Outcome(data.given[variable.span], bounds, ends)
+
+
+def _parts(variable: Observed) -> list[Array]:
+    """The values that one column may stem from: all of them, or one column of a matrix."""
+    values = np.arange(variable.span.stop - variable.span.start)
+    columns = values.reshape((variable.shape or (1,))[0], -1).T
+    return [values] if len(columns) == 1 else [values, *columns[:_MOST_RESPONSES]]
+
+
 def untestable(
     fit: Fit, variable: Observed, frame: Frame, model: ModelColumns, context: Context
 ) -> dict[str, str]:
@@ -35,23 +50,12 @@ def untestable(
     listed = {column.name for column in frame.columns}
     columns = [*frame.columns, *(column for column in frame.placing if column.name not in listed)]
     found = {column.name: "constant" for column in columns if _is_constant(column)}
-    if not frame.tested:
+    if not (frame.tested and columns):
         return found
-    data = fit.model_data
-    outcome = Outcome(
-        data.given[variable.span],
-        [bound[variable.span] for bound in data.bounds],
-        [end[variable.span] for end in data.interval_ends],
-    )
+    outcome = _outcome(fit, variable)
     used = {column.name for column in columns if model.has_whole(column) or model.has_part(column)}
     times = {c.name for c in columns if c.is_calendar or c.name == context.time}
-
-    # A frame may hold each column of a matrix, or its long form.
-    width = frame.rows // (variable.shape or (1,))[0]
-    parts = [np.arange(part, frame.rows, width) for part in range(width)]
-    if width > 1:
-        parts = [np.arange(frame.rows), *parts[:_MOST_RESPONSES]]
-    for rows in parts:
+    for rows in _parts(variable):
         rest = [column.take(rows) for column in columns if column.name not in found]
         known = [array.values[rows] for array in model.arrays]
         found |= derived_columns(rest, outcome.take(rows), known, used, times)

@@ -74,6 +74,7 @@ def _in_words(series: Series, size: float) -> tuple[str, Remedy]:
 class Autocorrelation(Cause):
     name = "autocorrelation"
     covers = ("underdispersion", name)
+    is_serial = True
 
     def extensions(self, rows: Rows) -> Iterator[Extension]:
         residuals = tamed_residuals(rows)

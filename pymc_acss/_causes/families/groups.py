@@ -140,7 +140,7 @@ class OmittedGroups(Cause):
 
     def comes_before(self, found: Found, top: Found) -> bool:
         """Rows that share a group's effect are alike, and so are neighbours within the group."""
-        is_dependence = top.extension.cause.name == "autocorrelation"
+        is_dependence = top.extension.cause.is_serial
         is_its_time = top.extension.where == found.extension.where  # it then holds these effects
         return is_dependence and not is_its_time and found.net > _SHARE_OF_DEPENDENCE * top.net
 

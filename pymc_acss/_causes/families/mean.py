@@ -182,7 +182,7 @@ class Nonlinearity(Cause):
 
         It comes first if it then leaves no dependence, or if it stands out beside the dependence.
         """
-        is_dependence = top.extension.cause.name == "autocorrelation"
+        is_dependence = top.extension.cause.is_serial
         if not (is_dependence and found.net > _SHARE_OF_DEPENDENCE * top.net):
             return False
         both = found.after.extended(top.extension.mean).fitted()
