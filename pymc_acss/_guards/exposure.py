@@ -93,7 +93,8 @@ def _mean_and_exposure(
             continue
         for neutral in (1, 0):
             ratios = whole / means({fixed: pt.constant(np.full(values.shape, neutral))})
-            if np.isfinite(ratios).all() and np.allclose(*ratios, _SAME, _SAME * ratios.mean()):
+            is_fixed = np.allclose(ratios[0], ratios[1], _SAME, _SAME * ratios.mean())
+            if is_fixed and np.isfinite(ratios).all():
                 exposure *= ratios[0]
                 break
     return whole[0], exposure

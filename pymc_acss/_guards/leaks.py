@@ -39,7 +39,9 @@ def refuse_lags(variables: list[Observed], covariates: list[Array], x: Array) ->
     for variable in variables:
         y = _in_place(variable, x)
         by_row = [a for a in covariates if y.ndim and a.ndim in (1, 2) and len(a) == len(y)]
-        series = y.reshape(len(y), -1).T[:_LAG_SERIES] if by_row else []
+        if not by_row:
+            continue
+        series = y.reshape(len(y), -1).T[:_LAG_SERIES]
         if any(_is_lag(a.reshape(len(y), -1), one) for a in by_row for one in series):
             raise refusal(
                 f"Earlier values of {variable.name!r} serve as a fixed predictor, so a copy would "
