@@ -8,8 +8,8 @@ import numpy as np
 from pymc_acss._anchors.target import Target
 from pymc_acss._base import Array, Rng
 from pymc_acss._likelihood.proposals import typical
-from pymc_acss.steps import _warmup
-from pymc_acss.steps._loops import FINE, compiled, known_length, sweep_cells
+from pymc_acss.steps._lanes import in_lanes
+from pymc_acss.steps._loops import FINE, compiled, sweep_cells
 from pymc_acss.steps._row_terms import RowTerms
 from pymc_acss.steps._tables import Table, table_for
 
@@ -46,23 +46,21 @@ class Cells:
         # The rows of a stretch trade score mostly with each other, so they are drawn at random.
         self._order = np.random.default_rng(0).permutation(rows)
         self._back = np.argsort(self._order)
-        self._entries = table.entries[self._order]
+        self._entries = np.ascontiguousarray(table.entries[self._order])
         if not self.exact:  # half the size stays in cache, and each block corrects the rounding
             self._entries = self._entries.clip(-_LARGEST_ENTRY, _LARGEST_ENTRY).astype(np.float32)
         self._end = cells if self.exact else cells - 1  # all places lie below it
         self._cumulative = _distribution_functions(self._entries[:, : self._end, 0])
-        self._basis = terms.padded_basis(self._order)
-        self._budget = _warmup.Budget(rows, self._basis.shape[1:])
+        self._basis = in_lanes(terms.basis[self._order])
 
         # The totals of `sweep_cells` before any row is added.
-        self._offset = np.zeros(self._basis.shape[2] + 2)
-        self._offset[: self._size] = target.offset
-        self._reach = self._reaches(target.pool)
+        self._offset = np.append(in_lanes(target.offset), [0.0, 0.0])
+        self._reach = np.ascontiguousarray(self._reaches(terms, target.pool))
         self.error = 0.0
         if not self.exact:
             self._measure_error(terms, target.pool[:_ERROR_DRAWS])
 
-    def _reaches(self, pool: Array) -> Array:
+    def _reaches(self, terms: RowTerms, pool: Array) -> Array:
         """From each cell: the longest step, in grains, and its log. The shape is (rows, cells, 2).
 
         It is shorter where the score is steep, or an outlier could never come in.
@@ -72,7 +70,7 @@ class Cells:
             return np.ones((rows, 1, 2), np.float32)
         spread = typical(np.diff(self._place(pool), axis=0))[self._order]
         changes = np.gradient(self._entries[..., 1:], axis=1)
-        metric = self._basis @ self._basis.mT
+        metric = (terms.basis @ terms.basis.mT)[self._order]
         jump_a_cell = np.sqrt(np.abs(np.vecdot(changes @ metric, changes)))
         median = (self._cumulative < 0.5).sum(axis=1)
         distance = np.abs(np.arange(cells) - median[:, None])
@@ -106,11 +104,7 @@ class Cells:
         totals = np.tile(self._offset, (len(places), 1))
         arrays = (places, totals, self._entries, self._cumulative, self._basis, self._reach)
         settings = (sweeps, self._fresh_share, not self.exact, seeds)
-        if self._budget.covers(len(places), sweeps):
-            _warmup.sweep_cells(*arrays, *settings)
-        else:
-            sizes = tuple(known_length(length) for length in self._basis.shape[1:])
-            compiled(sweep_cells)(*arrays, sizes, *settings)
+        compiled(sweep_cells)(*arrays, *settings)
         return totals
 
     def _read(self, x: Array) -> tuple[Array, Array]:

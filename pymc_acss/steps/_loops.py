@@ -1,33 +1,33 @@
-"""The compiled loops. They do not depend on the model, so Numba's cache on disk serves all.
+"""The compiled loops. They depend on no model and no size, so Numba's cache on disk serves all.
 
-Numba is imported on first use, so each loop is a plain function that calls no other of ours.
+Numba is imported on first use, so each loop is a plain function that calls only those of `_lanes`.
 Throughout, `gradient` is W g, and a move that shifts it by s costs s · (W g + s / 2).
 """
 
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from pymc_acss._base import Array, Rng
+from pymc_acss.steps._lanes import LANES, load, spread, store, total
 
 # The values, with shape (chains, values); each row's log density, with shape (chains, rows);
 # and its slopes, with shape (predictors, chains, rows).
 RowState: TypeAlias = tuple[Array, Array, Array]
 
-STRETCH = 1024  # rows of a table whose working arrays fit in cache together
+_STRETCH = 1024  # rows of a table whose working arrays fit in cache together
 FINE = 2.0**-12  # a step between cells is a multiple of this, so no rounding can change it
 _TILE = 128  # rows whose shifts are gathered at once, few enough for the fastest cache
-_CACHE_LINE = 8  # floats
-_LONGEST_UNROLLED = 64  # a longer loop has little overhead to save
+_CACHE_LINE = 8 // LANES  # blocks
 
 # SplitMix64, a generator that costs a fraction of a call to NumPy's.
-GAP = 0x9E3779B97F4A7C15  # between its states
-MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
-SHIFTS = (30, 27, 31)
-HALF_WORD = 32  # bits; each half of a word gives one uniform
-RESOLUTION = 2.0**-HALF_WORD  # of such a uniform
+_GAP = 0x9E3779B97F4A7C15  # between its states
+_MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+_SHIFTS = (30, 27, 31)
+_HALF_WORD = 32  # bits; each half of a word gives one uniform
+_RESOLUTION = 2.0**-_HALF_WORD  # of such a uniform
 
 
 @cache
@@ -35,16 +35,13 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """The loop as Numba compiles it. It releases the GIL, so threads can share it."""
     import numba
 
+    from pymc_acss.steps import _lanes_numba  # noqa: F401  # it registers the lanes
+
     options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # there is no folder that the cache can be written to
         return numba.njit(**options)(function)
-
-
-def known_length(length: int) -> Sized:
-    """A tuple's length is part of its type, so Numba unrolls the loops over it: twice as fast."""
-    return (0,) * length if 0 < length <= _LONGEST_UNROLLED else np.empty(length)
 
 
 def sweep_rows(
@@ -57,7 +54,6 @@ def sweep_rows(
     basis: Array,
     entries: Array,
     counts: Array,
-    sizes: tuple[Sized, Sized],
     places: Array,
     stretch: int,
 ) -> None:
@@ -67,7 +63,7 @@ def sweep_rows(
     ----------
     state, proposal : RowState
         The rows that are accepted are copied from the second to the first.
-    gradient : array of shape (chains, d)
+    gradient : array of shape (chains, blocks, LANES)
         W g, which is kept up to date.
     allowance : array of shape (chains, rows)
         The log Hastings ratio, less the log of a uniform.
@@ -75,14 +71,12 @@ def sweep_rows(
         Whether a chain's proposals come from the rows' own law, which then cancels.
     uniforms : array of shape (chains, visits)
         One for each row to visit, to choose the order.
-    basis : array of shape (rows, predictors, d)
+    basis : array of shape (rows, predictors, blocks, LANES)
         A row adds its slopes times its basis to W g.
     entries : array of shape (rows, width)
         The values that each row holds.
     counts : array of shape (chains,)
         It gains the number of rows accepted.
-    sizes : tuple
-        The last two lengths of `basis`, from `known_length`.
     places : array of shape (rows,)
         Where each row stands in `basis`.
     stretch : int
@@ -91,13 +85,11 @@ def sweep_rows(
     """
     x, logp, slopes = state
     new_x, new_logp, new_slopes = proposal
-    rows = len(basis)
-    predictors = len(sizes[0])
-    d = len(sizes[1])
+    rows, predictors, blocks, _ = basis.shape
     visits = uniforms.shape[1]
     order = np.empty(rows, np.uint32)
     accepted = np.empty(rows, np.bool_)
-    shifts = np.empty((_TILE, d))
+    shifts = np.empty((_TILE, blocks, LANES))
     allowed = np.empty(_TILE)
     packed = np.empty((rows, predictors + 1))
     for chain in range(len(x)):
@@ -130,29 +122,36 @@ def sweep_rows(
                 unused = 0.0
                 for i in range(cached * stretch, min((cached + 1) * stretch, rows)):
                     for k in range(predictors):
-                        for j in range(0, d, _CACHE_LINE):
-                            unused += packed[i, k] + basis[i, k, j]
+                        for j in range(0, blocks, _CACHE_LINE):
+                            unused += packed[i, k] + basis[i, k, j, 0]
                 allowed[0] = unused  # or the compiler drops the loop
 
             # Gather the tile's shifts, in loads that do not wait for each other.
             for t in range(len(tile)):
                 i = tile[t]
-                allowed[t] = packed[i, predictors]
-                for j in range(d):
-                    shift = 0.0
+                squares = spread(0.0)
+                for j in range(blocks):
+                    shift = spread(0.0)
                     for k in range(predictors):
-                        shift += packed[i, k] * basis[i, k, j]
-                    shifts[t, j] = shift
+                        shift = shift + spread(packed[i, k]) * load(basis, (i, k, j))
+                    store(shifts, (t, j), shift)
+                    squares = squares + shift * shift
+                allowed[t] = packed[i, predictors] - 0.5 * total(squares)
+                if not total(squares) < np.inf:  # rejected, and no NaN may reach W g
+                    allowed[t] = -np.inf
+                    for j in range(blocks):
+                        store(shifts, (t, j), spread(0.0))
 
-            # Decide on each row in turn.
+            # Decide on each row in turn, with no branch: it would be mispredicted half of the time.
             for t in range(len(tile)):
-                cost = 0.0
-                for j in range(d):
-                    cost += shifts[t, j] * (gradient[chain, j] + 0.5 * shifts[t, j])
-                take = cost < allowed[t]
+                costs = spread(0.0)
+                for j in range(blocks):
+                    costs = costs + load(shifts, (t, j)) * load(gradient, (chain, j))
+                take = total(costs) < allowed[t]
                 accepted[tile[t]] = take
-                for j in range(d):  # no branch: it would be mispredicted half of the time
-                    gradient[chain, j] += shifts[t, j] if take else 0.0
+                for j in range(blocks):
+                    shift = spread(np.float64(take)) * load(shifts, (t, j))
+                    store(gradient, (chain, j), load(gradient, (chain, j)) + shift)
 
         # List the accepted rows at the head of `order`, again with no branch, and copy them.
         count = 0
@@ -175,7 +174,6 @@ def sweep_cells(
     cumulative: Array,
     basis: Array,
     reach: Array,
-    sizes: tuple[Sized, Sized],
     sweeps: int,
     fresh_share: float,
     between: bool,
@@ -191,19 +189,17 @@ def sweep_cells(
     ----------
     places : array of shape (chains, rows)
         Each row's cell, with a fraction if rows lie `between` cells.
-    totals : array of shape (chains, d + 2)
+    totals : array of shape (chains, blocks * LANES + 2)
         It gains the rows' part of W g and then their log density, both before any move.
         Its last column is set to the number of moves accepted.
     table : array of shape (rows, cells, 1 + predictors)
         The log density, and then the slopes.
     cumulative : array of shape (rows, cells that a row can be in)
         The distribution function, for fresh draws.
-    basis : array of shape (rows, predictors, d)
+    basis : array of shape (rows, predictors, blocks, LANES)
         A row adds its slopes times its basis to W g.
     reach : array of shape (rows, cells, 2)
         A nearby step is uniform, up to this many grains; and the log of that number.
-    sizes : tuple
-        The last two lengths of `basis`, from `known_length`.
     sweeps : int
         The number of visits to each row.
     fresh_share : float
@@ -215,34 +211,34 @@ def sweep_cells(
     """
     rows = len(table)
     cells = table.shape[1]
-    predictors = len(sizes[0])
-    d = len(sizes[1])
-    stretches = (rows - 1) // STRETCH + 1
+    _, predictors, blocks, _ = basis.shape
+    d = blocks * LANES
+    stretches = (rows - 1) // _STRETCH + 1
     end = cells - 1 if between else cells  # all places lie below it
     grain = FINE if between else 1.0
-    gap = np.uint64(GAP)
+    gap = np.uint64(_GAP)
     to_next = np.uint32(between)  # from a cell to the other one that a reading needs
 
-    gradient = np.empty(d)
-    order = np.empty(STRETCH, np.uint32)
-    taken = np.empty(STRETCH, np.bool_)
-    words = np.empty((2, STRETCH), np.uint64)  # to accept and shuffle; and to propose
-    new = np.empty(STRETCH)
-    allowed = np.empty(STRETCH)
-    shifts = np.empty((STRETCH, d))
-    changes = np.empty((predictors + 1, STRETCH))
+    gradient = np.empty((blocks, LANES))
+    order = np.empty(_STRETCH, np.uint32)
+    taken = np.empty(_STRETCH, np.bool_)
+    words = np.empty((2, _STRETCH), np.uint64)  # to accept and shuffle; and to propose
+    new = np.empty(_STRETCH)
+    allowed = np.empty(_STRETCH)
+    shifts = np.empty((_STRETCH, blocks, LANES))
+    changes = np.empty((predictors + 1, _STRETCH))
     i: Any  # unsigned where it can be, which spares Numba's check for a negative index
 
     def bits(state: Any) -> Any:
-        state = (state ^ (state >> np.uint64(SHIFTS[0]))) * np.uint64(MULTIPLIERS[0])
-        state = (state ^ (state >> np.uint64(SHIFTS[1]))) * np.uint64(MULTIPLIERS[1])
-        return state ^ (state >> np.uint64(SHIFTS[2]))
+        state = (state ^ (state >> np.uint64(_SHIFTS[0]))) * np.uint64(_MULTIPLIERS[0])
+        state = (state ^ (state >> np.uint64(_SHIFTS[1]))) * np.uint64(_MULTIPLIERS[1])
+        return state ^ (state >> np.uint64(_SHIFTS[2]))
 
     def low_uniform(word: Any) -> float:
-        return (np.int64(np.uint32(word)) + 0.5) * RESOLUTION
+        return (np.int64(np.uint32(word)) + 0.5) * _RESOLUTION
 
     def high_uniform(word: Any) -> float:
-        return (np.int64(np.uint32(word >> np.uint64(HALF_WORD))) + 0.5) * RESOLUTION
+        return (np.int64(np.uint32(word >> np.uint64(_HALF_WORD))) + 0.5) * _RESOLUTION
 
     for chain in range(len(places)):
         state = seeds[chain]
@@ -250,6 +246,8 @@ def sweep_cells(
         accepted = 0
 
         # Add up the log density and W g at the start.
+        for j in range(d):
+            gradient[j // LANES, j % LANES] = totals[chain, j]
         for i in range(rows):
             cell = np.uint32(now[i])
             for k in range(predictors + 1):
@@ -259,18 +257,19 @@ def sweep_cells(
                 if k == 0:
                     totals[chain, d] += value
                 else:
-                    for j in range(d):
-                        totals[chain, j] += value * basis[i, k - 1, j]
+                    for j in range(blocks):
+                        shift = spread(value) * load(basis, (i, k - 1, j))
+                        store(gradient, (j,), load(gradient, (j,)) + shift)
         for j in range(d):
-            gradient[j] = totals[chain, j]
+            totals[chain, j] = gradient[j // LANES, j % LANES]
 
         for _ in range(sweeps):
             state += gap
             fresh = low_uniform(bits(state)) < fresh_share
             forwards = high_uniform(bits(state)) < 0.5
             for number in range(stretches):
-                start = STRETCH * (number if forwards else stretches - 1 - number)
-                length = min(STRETCH, rows - start)
+                start = _STRETCH * (number if forwards else stretches - 1 - number)
+                length = min(_STRETCH, rows - start)
                 for t in range(length):
                     state += gap + gap
                     words[0, t] = bits(state - gap)
@@ -327,28 +326,35 @@ def sweep_cells(
                 # Find each row's shift, and pay the part of its cost that the order cannot change.
                 for t in range(length):
                     i = np.uint32(start + t)
-                    square = 0.0
-                    for j in range(d):
-                        shift = 0.0
+                    squares = spread(0.0)
+                    for j in range(blocks):
+                        shift = spread(0.0)
                         for k in range(predictors):
-                            shift += changes[k + 1, t] * basis[i, k, j]
-                        shifts[t, j] = shift
-                        square += shift * shift
-                    allowed[t] += changes[0, t] - 0.5 * square
+                            shift = shift + spread(changes[k + 1, t]) * load(basis, (i, k, j))
+                        store(shifts, (t, j), shift)
+                        squares = squares + shift * shift
+                    allowed[t] += changes[0, t] - 0.5 * total(squares)
 
                 # Shuffle the rows, decide on each in turn, and move those that were taken.
                 for t in range(length):
                     pick = np.uint32(t + high_uniform(words[0, t]) * (length - t))
                     order[t], order[pick] = order[pick], order[t]
+                last = order[0]
+                take = False
                 for t in range(length):
                     i = order[t]
-                    cost = 0.0
-                    for j in range(d):
-                        cost += shifts[i, j] * gradient[j]
-                    take = cost < allowed[i]
+                    weight = spread(np.float64(take))
+                    costs = spread(0.0)
+                    for j in range(blocks):  # one pass adds the last shift, and prices this one
+                        updated = load(gradient, (j,)) + weight * load(shifts, (last, j))
+                        store(gradient, (j,), updated)
+                        costs = costs + load(shifts, (i, j)) * updated
+                    take = total(costs) < allowed[i]
                     taken[i] = take
-                    for j in range(d):
-                        gradient[j] += np.float64(take) * shifts[i, j]
+                    last = i
+                if take:
+                    for j in range(blocks):
+                        store(gradient, (j,), load(gradient, (j,)) + load(shifts, (last, j)))
                 for t in range(length):
                     i = np.uint32(start + t)
                     now[i] = taken[t] * new[t] + (1 - taken[t]) * now[i]

@@ -9,7 +9,8 @@ from pymc_acss._base import Array, Rng
 from pymc_acss._likelihood.proposals import LocalProposals
 from pymc_acss.steps._cells import cells_for
 from pymc_acss.steps._kernel import Moves
-from pymc_acss.steps._loops import RowState, compiled, known_length, sweep_rows
+from pymc_acss.steps._lanes import in_lanes
+from pymc_acss.steps._loops import RowState, compiled, sweep_rows
 from pymc_acss.steps._row_terms import RowTerms
 from pymc_acss.steps._transfer import transfers_for
 
@@ -95,22 +96,21 @@ class RowSweepMoves(Moves):
         rows = self._rows.count
         # The rows of a stretch trade score mostly with each other, so they are drawn at random.
         order = np.random.default_rng(0).permutation(rows) if rows > _STRETCH else np.arange(rows)
-        return np.argsort(order).astype(np.uint32), self._terms.padded_basis(order)
+        return np.argsort(order).astype(np.uint32), in_lanes(self._terms.basis[order])
 
     def _run_on_the_graph(self, x: Array, steps: int, rng: Rng) -> tuple[Array, Array]:
         logp, slopes = self._terms(x)
         x = x.copy()
         state = (x, logp, slopes)
-        _, basis = self._layout
-        gradient = np.zeros((len(x), basis.shape[2]))
-        gradient[:, : self._terms.basis.shape[2]] = self._terms.gradient(slopes)
+        gradient = in_lanes(self._terms.gradient(slopes))
+        flat = gradient.reshape(len(x), gradient.shape[1] * gradient.shape[2])  # a view
         visits = int(np.ceil(self.share * self._rows.count))
         accepted = np.zeros(len(x))
         transferred = np.zeros(len(x))
         # Transfers come before and after every sweep, so the whole reads the same both ways.
         for step in range(steps + 1):
             if self._transfers is not None:
-                transferred += self._transfers.run(state, gradient, rng) / (steps + 1)
+                transferred += self._transfers.run(state, flat, rng) / (steps + 1)
             if step < steps:
                 accepted += self._sweep(state, gradient, visits, rng)
         return x, np.maximum(accepted / (steps * visits), transferred)
@@ -135,7 +135,6 @@ class RowSweepMoves(Moves):
             basis,
             self._rows.entries,
             accepted,
-            (known_length(basis.shape[1]), known_length(basis.shape[2])),
             places,
             stretch,
         )

@@ -10,7 +10,6 @@ from pymc_acss._base import Array, UnsupportedModelError
 from pymc_acss._guards import limits
 from pymc_acss._likelihood.counts import Evaluate, rows_are_counts, with_lookup
 
-_PADDING = 4  # a loop is compiled for each size of W g, so sizes are rounded up to a multiple
 _VALUES_A_BATCH = 2**18  # bounds the memory that `jumps` takes
 
 
@@ -76,11 +75,6 @@ class RowTerms:
             for k, column in enumerate(columns, part.predictors.start):
                 slopes[k, :, part.rows] = column
         return logp, slopes
-
-    def padded_basis(self, order: Array) -> Array:
-        """With its rows in this order. Padded, so that models of about one size share a loop."""
-        padding = -self.basis.shape[2] % _PADDING
-        return np.pad(self.basis[order], [(0, 0), (0, 0), (0, padding)])
 
     def shift(self, slopes: Array) -> Array:
         """What these slopes add to W g, with shape (chains, d)."""

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 from pymc_acss._copies.samplers import numerics
-from pymc_acss.steps import _warmup
+from pymc_acss.steps import _cells
 from pymc_acss.steps._row_sweep import RowSweepMoves
 from tests.helpers import first, run
 from tests.steps.measures import drift, family_target
@@ -53,10 +53,12 @@ def test_copies_keep_a_narrow_mode_far_from_the_rest(far):
     assert abs(np.mean(counts) - 1) < 3 * np.std(counts) / np.sqrt(15)
 
 
-def test_a_first_sweep_needs_no_pinned_score(monkeypatch):
-    monkeypatch.setattr(_warmup, "_sizes_seen", set())
+def test_a_sweep_needs_no_pinned_score(monkeypatch):
+    loops = []
+    compiled = _cells.compiled
+    monkeypatch.setattr(_cells, "compiled", lambda loop: loops.append(loop) or compiled(loop))
     with pm.Model() as model:
         pm.Poisson("y", 3, observed=np.full(30, 9))
     copies = run(model, first, sampler="hub-and-spoke").copies
-    assert _warmup._sizes_seen  # so a table was made, and it was the first of its size
+    assert loops  # so a table was made
     assert abs(copies.mean() - 3) < 4 * np.sqrt(3 / copies.size)

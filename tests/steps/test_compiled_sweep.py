@@ -1,21 +1,111 @@
-"""A sweep gives the same copies whether or not it is compiled."""
+"""The sweeps are compiled once for all sizes, and do what their Python source says."""
+
+import copy
 
 import numpy as np
 import pytest
 
-from pymc_acss.steps import _warmup
+from pymc_acss._copies.samplers import numerics
+from pymc_acss.steps import _cells, _loops, _row_sweep
+from pymc_acss.steps._lanes import in_lanes
 from tests.helpers import design, regression, run
+from tests.steps.measures import family_target
 
-Z = design(4000, 2)
+ROWS = 7
+CHAINS = 3
+SIZES = [(0, 0), (1, 1), (2, 4), (3, 9), (1, 70)]  # predictors, and entries of W g
 
 
-@pytest.mark.parametrize("law", ["logistic", "poisson", "nb", "normal"])
-def test_the_sweep_in_numpy_gives_the_copies_of_the_compiled_one(law, monkeypatch):
-    rng = np.random.default_rng(0)
-    found = []
-    y = rng.binomial(1, 0.4, 60) if law == "logistic" else rng.negative_binomial(2, 0.3, 60)
-    y = rng.normal(size=60) if law == "normal" else y
-    for quicker in (True, False):
-        monkeypatch.setattr(_warmup.Budget, "covers", lambda *_, answer=quicker: answer)
-        found.append(run(regression(law, Z[:60], y), lambda y: y @ Z[60:120, 1]).copies)
-    np.testing.assert_array_equal(*found)
+@pytest.mark.parametrize("name", ["Weibull", "Negative binomial", "Censored normal", "Dirichlet"])
+def test_compiled_moves_are_those_of_the_interpreter(name, monkeypatch):
+    target = family_target(name, 0.5, np.random.default_rng(0))
+    start = target.pool[:2]
+    with numerics():
+        moves = _row_sweep.RowSweepMoves(target)
+        found, _ = moves.run(start, 4, np.random.default_rng(1))
+        for module in (_cells, _row_sweep):
+            monkeypatch.setattr(module, "compiled", lambda loop: loop)
+        expected, _ = moves.run(start, 4, np.random.default_rng(1))
+    assert (found != start).mean() > 0.2
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+def random_rows(predictors, rng):
+    shapes = [(CHAINS, ROWS), (CHAINS, ROWS), (predictors, CHAINS, ROWS)]
+    return tuple(rng.normal(size=shape) for shape in shapes)
+
+
+@pytest.mark.parametrize(("predictors", "d"), SIZES)
+def test_each_row_is_decided_by_the_whole_density(predictors, d):
+    rng = np.random.default_rng(d)
+    state = random_rows(predictors, rng)
+    proposal = random_rows(predictors, rng)
+    proposal[2][:, 0, 2] = np.nan
+    proposal[2][:, 1, 4] = np.inf
+    basis = rng.normal(size=(ROWS, predictors, d)) / np.sqrt(1 + d)
+    allowance = rng.exponential(size=(CHAINS, ROWS))
+
+    def score(slopes):
+        return np.einsum("kcn,nkd->cd", slopes, basis)
+
+    def density(rows):
+        return rows[1].sum(axis=1) - 0.5 * np.square(score(rows[2])).sum(axis=1)
+
+    expected = copy.deepcopy(state)
+    for row in range(ROWS):
+        here = np.arange(ROWS) == row
+        tried = [np.where(here, new, old) for new, old in zip(proposal, expected, strict=True)]
+        take = density(expected) - density(tried) < allowance[:, row]
+        for kept, new in zip(expected, tried, strict=True):
+            kept[..., take, :] = new[..., take, :]
+
+    gradient = in_lanes(score(state[2]))
+    counts = np.zeros(CHAINS)
+    _loops.compiled(_loops.sweep_rows)(
+        state,
+        proposal,
+        gradient,
+        allowance,
+        np.zeros(CHAINS, bool),
+        np.zeros((CHAINS, ROWS)),  # these uniforms leave the rows in order
+        in_lanes(basis),
+        np.arange(ROWS).reshape(ROWS, 1),
+        counts,
+        np.arange(ROWS, dtype=np.uint32),
+        ROWS,
+    )
+    assert 0 < counts.sum() < CHAINS * ROWS
+    np.testing.assert_array_equal(state[0], expected[0])
+    np.testing.assert_allclose(gradient, in_lanes(score(expected[2])), atol=1e-12)
+
+
+@pytest.mark.parametrize(("predictors", "d"), SIZES)
+def test_a_table_is_swept_as_by_the_interpreter_at_any_size(predictors, d):
+    rng = np.random.default_rng(d)
+    table = rng.normal(size=(ROWS, 5, 1 + predictors))
+    cumulative = _cells._distribution_functions(table[..., 0])
+    basis = in_lanes(rng.normal(size=(ROWS, predictors, d)) / np.sqrt(1 + d))
+    reach = np.ones((ROWS, 5, 2), np.float32)
+    seeds = np.arange(CHAINS, dtype=np.uint64)
+    ends = []
+    for sweep in (_loops.sweep_cells, _loops.compiled(_loops.sweep_cells)):
+        places = np.zeros((CHAINS, ROWS))
+        totals = np.zeros((CHAINS, in_lanes(np.zeros(d)).size + 2))
+        with np.errstate(over="ignore"):
+            sweep(places, totals, table, cumulative, basis, reach, 6, 0.3, False, seeds)
+        ends.append(np.hstack([places, totals]))
+    assert places.any()
+    np.testing.assert_allclose(*ends, atol=1e-12)
+
+
+@pytest.mark.parametrize("on_a_table", [True, False])
+def test_a_new_size_compiles_nothing(on_a_table, request):
+    if not on_a_table:
+        request.getfixturevalue("no_table")
+    loop = _loops.compiled(_loops.sweep_cells if on_a_table else _loops.sweep_rows)
+    versions = []
+    for rows, d in [(60, 1), (90, 6), (150, 11)]:
+        y = np.random.default_rng(0).binomial(1, 0.5, rows)
+        run(regression("logistic", design(rows, d), y), lambda y: y @ np.arange(len(y)))
+        versions.append(len(loop.signatures))
+    assert versions[0] == versions[-1] > 0

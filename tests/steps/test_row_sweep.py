@@ -8,7 +8,7 @@ import pytest
 
 from pymc_acss import steps
 from pymc_acss._copies.samplers import numerics
-from pymc_acss.steps import _cells, _loops, _row_sweep, _warmup
+from pymc_acss.steps import _cells, _loops, _row_sweep
 from tests.small_laws import Enumerated, new_kernel
 from tests.steps.measures import (
     FOUR_ERRORS,
@@ -27,10 +27,10 @@ def enumerated_flows(on_a_table):
 
 
 def test_detailed_balance_holds_by_stretches_of_a_table(monkeypatch):
-    constants = vars(_loops) | {"STRETCH": 2}
+    constants = vars(_loops) | {"_STRETCH": 2}
+    _loops.compiled(_loops.sweep_cells)  # which teaches Numba the lanes
     short_loop = numba.njit(types.FunctionType(_loops.sweep_cells.__code__, constants))
     monkeypatch.setattr(_cells, "compiled", lambda _: short_loop)
-    monkeypatch.setattr(_warmup, "_MOST_WORK", 0)
     counts = enumerated_flows(on_a_table=True)
     assert balance_pvalue(counts) > FOUR_ERRORS
     assert stationarity_pvalue(counts) > FOUR_ERRORS
