@@ -38,8 +38,7 @@ def seconds(function, repeats=3):
 
 
 def warm(model, T, repeats=3, **options):
-    for _ in range(2):  # the second call compiles the sweep
-        pm_acss.test(model, None, T, **{**QUIET, **options, "copies": 2})
+    pm_acss.test(model, None, T, **{**QUIET, **options, "copies": 2})
     return seconds(lambda: pm_acss.test(model, None, T, **{**QUIET, **options}), repeats)
 
 
@@ -246,6 +245,31 @@ def grouped_check(groups):
     return lambda copies: pm_acss.check(model, idata=idata, copies=copies, **QUIET)
 
 
+def unpooled_check(n, **options):
+    """A normal mean for each five rows, at a draw of their posterior given the true scale."""
+    rng = np.random.default_rng(0)
+    groups = n // 5
+    group = np.arange(n) // 5
+    y = rng.normal(rng.normal(size=groups)[group])
+    with pm.Model() as model:
+        means = pm.Normal("means", 0, 1, shape=groups)
+        pm.Normal("y", means[group], pm.HalfNormal("sigma"), observed=y)
+    idata = {"means": [rng.normal(np.bincount(group, y) / 6, 6**-0.5)], "sigma": [1.0]}
+    return lambda copies: pm_acss.check(model, idata=idata, copies=copies, **QUIET, **options)
+
+
+def censored_check(n):
+    """A normal regression with a fifth of its rows at one bound, at the true θ."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n)
+    y = np.minimum(rng.normal(0.5 * x), 1)
+    with pm.Model() as model:
+        law = pm.Normal.dist(pm.Normal("a") + pm.Normal("b") * x, pm.HalfNormal("sigma"))
+        pm.Censored("y", law, lower=None, upper=1, observed=y)
+    idata = {"a": [0.0], "b": [0.5], "sigma": [1.0]}
+    return lambda copies: pm_acss.check(model, idata=idata, copies=copies, **QUIET)
+
+
 def tenfold(_, scale):
     table = Table("Case", "Seconds", "With ten times as many", "Ratio")
     copies = 199 // scale
@@ -260,6 +284,15 @@ def tenfold(_, scale):
         "`check` with `idata`, 20,000 rows": lambda k: (poisson_check(20_000 * k)[0], copies),
         "`check` with `idata`, 199 copies": lambda k: (poisson_check(20_000)[0], copies * k),
         "`check` with `idata`, 500 groups": lambda k: (grouped_check(500 * k), copies),
+        "`check` with `idata`, 1,000 rows, unpooled": lambda k: (unpooled_check(1000 * k), copies),
+        "The same, with forward copies": lambda k: (
+            unpooled_check(1000 * k, sampler="iid"),
+            copies,
+        ),
+        "`check` with `idata`, 8,000 censored rows": lambda k: (
+            censored_check(8000 * k // scale),
+            copies,
+        ),
     }
     for name, case in cases.items():
         times = []
@@ -267,6 +300,20 @@ def tenfold(_, scale):
             call(2)
             times.append(seconds(partial(call, count), 1)[0])
         table.add(name, *times, f"{times[1] / times[0]:.1f}")
+
+
+def sizes(_, scale):
+    """In a process that has run one model, as each call here reads a model that is new."""
+    table = Table("Logistic, n = 100", "First of its size, s", "Next of that size, s", "Ratio")
+
+    def first_test(d):
+        model, T, _, _ = logistic(100, d)
+        return seconds(lambda: pm_acss.test(model, None, T, copies=999 // scale, **QUIET), 1)[0]
+
+    first_test(2)
+    for d in (5, 9, 13):
+        times = [first_test(d), first_test(d)]
+        table.add(f"d = {d}", *times, f"{times[0] / times[1]:.2f}")
 
 
 def growth(_, scale):
@@ -317,7 +364,7 @@ def imports(_, scale):
 
 
 if __name__ == "__main__":
-    in_order = (peers, cold, rows, million, recipe, tenfold, growth, memory, imports)
+    in_order = (peers, cold, rows, million, recipe, sizes, tenfold, growth, memory, imports)
     parts = {part.__name__: part for part in in_order}
     given = arguments(__doc__, *parts)
     main = Table("Case", "Ours, s", "Peer, s", "Ratio", "Likeness", "Floor, s")

@@ -7,8 +7,10 @@ of a row does not grow with the number of parameters.
 from collections.abc import Callable
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
+import scipy
 
 from pymc_acss._base import Array, Tensor
 from pymc_acss._graph.batches import expanded
@@ -25,6 +27,7 @@ from pymc_acss._likelihood.derivatives import (
 from pymc_acss._likelihood.scalar_form import Predictor, scalar_form
 
 _MOST_CACHED_PRODUCTS = 2**22  # entries for one pair of predictors: 32 MiB
+_SPARSE_SHARE = 0.02  # of entries; below it, as with many groups, a sparse product is quicker
 
 
 class IndexedDerivatives:
@@ -96,9 +99,19 @@ class IndexedDerivatives:
     def _score_from(self, slopes: list[Array], count: int) -> Array:
         """From the rows' slopes in each predictor to the gradient in θ, of shape (count, d)."""
         score = np.zeros((count, self._size))
-        for slope, predictor in zip(slopes, self._predictors, strict=True):
-            score[:, predictor.columns] += self._weighted_sum(slope, predictor.matrix)
+        for slope, predictor, matrix in zip(slopes, self._predictors, self._matrices, strict=True):
+            score[:, predictor.columns] += self._weighted_sum(slope, matrix)
         return score
+
+    @cached_property
+    def _matrices(self) -> list[Any]:
+        """The predictors' matrices, sparse if they are nearly all zeros."""
+        matrices = []
+        for predictor in self._predictors:
+            matrix = predictor.matrix
+            is_sparse = len(matrix) > 1 and np.count_nonzero(matrix) < _SPARSE_SHARE * matrix.size
+            matrices.append(scipy.sparse.csr_array(matrix) if is_sparse else matrix)
+        return matrices
 
     def _hessian_from(self, curvatures: list[Array], count: int) -> Array:
         """From the rows' curvatures in each pair of predictors to the Hessian: (count, d, d)."""
@@ -139,7 +152,9 @@ class IndexedDerivatives:
     def _weighted_sum(self, weights: Array, matrix: Array) -> Array:
         """`weights @ matrix`, where either may hold one value for all rows."""
         weights = self._for_each_row(weights)
-        return weights.sum(axis=1, keepdims=True) * matrix if len(matrix) == 1 else weights @ matrix
+        if matrix.shape[0] == 1:
+            return weights.sum(axis=1, keepdims=True) * matrix
+        return weights @ matrix
 
     def _for_each_row(self, values: Array) -> Array:
         return expanded(values, (len(values), self._row_count))

@@ -141,7 +141,7 @@ class _Reader:
         columns = np.flatnonzero(matrix.any(axis=0))
         if not columns.size and len(entries) == 1:
             return pt.constant(offset[0], dtype="float64")
-        new = Predictor(pt.dscalar(), columns, np.ascontiguousarray(matrix[:, columns]), offset)
+        new = Predictor(pt.dscalar(), columns, matrix.take(columns, axis=1), offset)
         for known in self.predictors:
             if new.is_multiple_of(known, 1):
                 return known.symbol
