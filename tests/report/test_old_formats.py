@@ -36,7 +36,7 @@ def test_a_check_of_format_2_opens():
 def test_a_check_of_format_3_opens():
     result = pm_acss.load(STORED / "result-3.nc")
     text = " ".join(str(result).split())
-    assert result.left_out == {"y": "the response"}
+    assert "Note: The rows are sorted by the response" in text
     assert list(result.impact.index) == ["a", "b", "spare"]
     assert result.impact["robust_sd"].isna().tolist() == [False, False, True]
     assert "It matters: the interval of b is" in text
