@@ -83,6 +83,59 @@ def conflicts(given):
         table.add(name, "forward" if sampler == "iid" else "pinned", *rates)
 
 
+def from_the_prior(name):
+    """A model whose data are to be drawn from its prior. The true θ is then a posterior draw."""
+    rng = np.random.default_rng(0)
+    Z = np.column_stack([np.ones(50), rng.normal(size=(50, 2))])
+    with pm.Model() as model:
+        if name == "Poisson regression":
+            pm.Poisson("y", pm.math.exp(Z @ pm.Normal("beta", 0, 0.5, shape=3)), observed=Z[:, 0])
+        else:
+            mu = pm.Normal("mu", 0, 10 if name == "Normal" else 0.1)
+            pm.Normal("y", mu, pm.HalfNormal("sigma", 20), observed=Z[:, 0])
+
+    def draw(rng):
+        if name == "Poisson regression":
+            beta = rng.normal(0, 0.5, 3)
+            return rng.poisson(np.exp(Z @ beta)), {"beta": [beta]}
+        mu = rng.normal(0, 10 if name == "Normal" else 0.1)
+        sigma = abs(rng.normal(0, 20))
+        return rng.normal(mu, sigma, 50), {"mu": [mu], "sigma": [sigma]}
+
+    return model, draw
+
+
+def report_rate(name, runs):
+    """The report does not turn on the copies, so one forward copy is enough."""
+    if name in CONFLICTS:
+        model, generate, posterior = CONFLICTS[name]()
+
+        def draw(rng):
+            y = generate(rng)
+            return y, posterior(y, rng)
+    else:
+        model, draw = from_the_prior(name)
+    rng = np.random.default_rng(0)
+    options = {"copies": 1, "sampler": "iid", "random_seed": rng, **QUIET}
+    reported = []
+    with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
+        for _ in range(runs):
+            y, idata = draw(rng)
+            result = pm_acss.test(model, y, np.max, idata=idata, **options)
+            reported.append(result.prior_conflict is not None)
+    return np.mean(reported)
+
+
+def reports(given):
+    names = [*CONFLICTS, "Normal", "Normal, with a prior that outweighs the data"]
+    names.append("Poisson regression")
+    runs = 1 if given.quick else given.runs or 1000
+    table = Table("Model", "θ is drawn from the prior", "Conflict reported")
+    jobs = (delayed(report_rate)(name, runs) for name in names)
+    for name, rate in zip(names, given.run(jobs), strict=True):
+        table.add(name, "no" if name in CONFLICTS else "yes", rate)
+
+
 def regression(law, Z):
     with pm.Model() as model:
         eta = Z @ pm.Normal("beta", 0, 5, shape=Z.shape[1])
@@ -168,7 +221,7 @@ def seeds(given):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (conflicts, adjusting, seeds)}
+    parts = {part.__name__: part for part in (conflicts, reports, adjusting, seeds)}
     given = arguments(__doc__, *parts)
     given.run = Parallel(given.cores, return_as="generator")
     for name in given.only:

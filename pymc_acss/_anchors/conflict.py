@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from pymc_acss._anchors.anchor import Conflict
+from pymc_acss._anchors.prior_tails import gradient_if_far
 from pymc_acss._anchors.scores import Scores, is_continuous
 from pymc_acss._base import SURVIVAL_RECIPE, Array, Concern
 from pymc_acss._likelihood.derivatives import finite
@@ -20,6 +21,8 @@ _ORDINARY = 0.05  # a χ² tail area, with a margin over _CONFLICT for the norma
 _GROSS = 5.5  # beyond the score's usual length; up to here, pinned copies held their level
 _LEAST_EFFECTS = 10  # fewer cannot show a common direction
 _ERRORS = 3.0  # standard errors: with two sums for each vector, a false alarm is still rare
+_LEAST_PULL = 1.5  # standard errors of the estimate; a prior that moves it by fewer does no harm
+_LEAST_RESISTANCE = 0.5  # of the data's score; at a posterior draw it is the pull, give or take one
 
 
 def far_parameter(
@@ -60,6 +63,32 @@ def _most_at_fault(names: list[str], centred: Array) -> str:
         return own.sum() / np.sqrt(len(own))
 
     return max(dict.fromkeys(names), key=standardised_excess)
+
+
+def pulled_by_its_prior(
+    null_model: NullModel, pilot: Pilot, scores: Scores, x: Array, pinned: bool
+) -> Conflict | None:
+    """A parameter far in the tail of its prior, which pulls it away from where the data put it."""
+    # A Potential may have moved any prior.
+    if null_model.potentials or scores.directions is None or not scores.size:
+        return None
+    parameters = pilot.parameters
+    for latent in parameters.free:
+        if latent.name not in scores.names or latent in null_model.hidden:
+            continue
+        span = parameters.spans[latent.name]
+        gradient = gradient_if_far(null_model, latent, pilot.theta[span])
+        if gradient is None:
+            continue
+        slopes = np.zeros(parameters.size)
+        slopes[span] = gradient
+        pull = slopes @ scores.directions @ scores.whitener
+        length = np.linalg.norm(pull)
+        # A pull adds its square to a χ², whose spread grows as the root of the number of entries.
+        is_strong = length**2 > _LEAST_PULL**2 * np.sqrt(len(gradient))
+        if is_strong and -pull @ scores(x[None])[0] > _LEAST_RESISTANCE * length:
+            return Conflict(latent.name, explains=not pinned)
+    return None
 
 
 def pulled_effects(pilot: Pilot, x: Array, besides: Sequence[Latent] = ()) -> Conflict | None:

@@ -15,7 +15,12 @@ from pymc_acss._anchors.anchor import Anchor, Conflict
 from pymc_acss._anchors.bias import default_noise
 from pymc_acss._anchors.completion import admitted
 from pymc_acss._anchors.concerns import LOUD_NOISE, loud_noise, start_concerns
-from pymc_acss._anchors.conflict import conflict_concern, far_parameter, pulled_effects
+from pymc_acss._anchors.conflict import (
+    conflict_concern,
+    far_parameter,
+    pulled_by_its_prior,
+    pulled_effects,
+)
 from pymc_acss._anchors.estimate import Estimate
 from pymc_acss._anchors.scores import MOST_PINNED, Scores, is_continuous, scores_at
 from pymc_acss._anchors.target import Target
@@ -24,9 +29,8 @@ from pymc_acss._base import Array, Concern, Rng, not_checked, quoted
 from pymc_acss._likelihood.atoms import OnAGridError, atoms
 from pymc_acss._likelihood.derivatives import finite
 from pymc_acss._likelihood.pilot import Pilot
-from pymc_acss._model.for_draw import ModelWithIncompleteData
+from pymc_acss._model.for_draw import ModelForDraw, ModelWithIncompleteData
 from pymc_acss._model.null_model import NullModel
-from pymc_acss._variables.parameters import Latent
 
 METHOD = "Posterior aCSS"
 _ROWS_A_SCORE = 2000  # from here on, a regression on the score does as well as the pin
@@ -66,7 +70,7 @@ def anchor_at_draw(
         what = "that the prior agrees with the data"
         concerns.append(not_checked(what, "their score is not finite at the draw"))
     robust = pins and pinning.adjusts and not null_model.potentials
-    conflict = _conflict(pilot, scores, null_model.hidden, x, robust, seed)
+    conflict = _conflict(null_model, pilot, scores, x, robust, seed)
     if conflict is not None:
         concerns.append(conflict_concern(conflict, null_model))
 
@@ -149,15 +153,16 @@ def _unpinned(target: Target) -> Target:
 
 
 def _conflict(
-    pilot: Pilot, scores: Scores, hidden: list[Latent], x: Array, robust: bool, seed: int
+    null_model: ModelForDraw, pilot: Pilot, scores: Scores, x: Array, robust: bool, seed: int
 ) -> Conflict | None:
     """`robust` copies withstand a score that is somewhat long, but not effects that are pulled."""
+    hidden = null_model.hidden
     if hidden:  # they have no prior here to conflict with
         scores = scores_at(pilot)
     pulled = pulled_effects(pilot, x, besides=hidden)
     draw_more = partial(pilot.simulate, pilot.theta, rng=stream(seed, "conflict"))
     far = far_parameter(scores, x, pilot.pool, draw_more, pinned=robust and pulled is None)
-    return far or pulled
+    return far or pulled or pulled_by_its_prior(null_model, pilot, scores, x, robust)
 
 
 def _no_score_concern(data: ModelWithIncompleteData) -> Concern:
