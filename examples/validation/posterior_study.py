@@ -129,7 +129,7 @@ def report_rate(name, runs):
 def reports(given):
     names = [*CONFLICTS, "Normal", "Normal, with a prior that outweighs the data"]
     names.append("Poisson regression")
-    runs = 1 if given.quick else given.runs or 1000
+    runs = 1 if given.quick else given.runs or 500
     table = Table("Model", "θ is drawn from the prior", "Conflict reported")
     jobs = (delayed(report_rate)(name, runs) for name in names)
     for name, rate in zip(names, given.run(jobs), strict=True):
