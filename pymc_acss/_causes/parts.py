@@ -91,6 +91,7 @@ class NonzeroRows(Rows):
         self.intervals = intervals.take(self.places)
         self.fitted = self.typical = law.mean[self.places]
         self.sd = law.sd[self.places]
+        self.unit = design.unit[self.places]
         self.own = self.taken(design.own)
 
     def best(self, *kinds: type[Kind]) -> Tested | None:

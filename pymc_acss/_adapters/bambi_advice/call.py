@@ -63,8 +63,9 @@ def source(value: Any) -> str:
         return repr(value)
     if isinstance(value, type(pm.distributions.transforms.ordered)):
         return ORDERED_THROUGH_BAMBI
-    if value is np or getattr(np, getattr(value, "__name__", ""), None) is value:
-        return "np" if value is np else f"np.{value.__name__}"
+    name = getattr(value, "__name__", "")
+    if value is np or getattr(np, name, None) is value:
+        return "np" if value is np else f"np.{name}"
     raise UnwritableError("an object of your own")
 
 
