@@ -283,7 +283,7 @@ def is_media_mix(model: Any) -> bool:
 def media_mix_arrays(mmm: Any) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
     """The target that the model was built on, and each channel and control, all unscaled."""
     data = mmm.xarray_dataset
-    covariates = {}
+    covariates: dict[Any, xr.DataArray] = {}
     for dim in ("channel", "control"):
         if f"_{dim}" in data:
             covariates |= dict(data[f"_{dim}"].to_dataset(dim))

@@ -60,7 +60,8 @@ class _Copier:
             law = plain_law(rv, rv.dims, self.lowering, shape)
         else:
             law = self.lowering(rv)
-        if self.lowering.known.get(law) is law:  # still the user's, as it has no generator
+        is_the_users = law in self.lowering.known  # as it has no generator to be renewed
+        if is_the_users:
             law = law.owner.clone().outputs[law.index]
         law.name = rv.name
         return law
