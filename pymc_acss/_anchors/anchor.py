@@ -1,4 +1,4 @@
-"""What either route hands on: nothing after this asks which route it came from."""
+"""What either route hands on: only `fit_of` still asks which route it came from."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -153,11 +153,11 @@ def fixed_concerns(statistic: Statistic, ranked: Ranked) -> list[Concern]:
 def copies_of(
     anchor: Anchor,
     options: Options,
-    statistics: Sequence[Statistic] = (),
+    try_first: Sequence[Statistic] = (),
     fit: Fit | None = None,
     keep: bool = True,
 ) -> Copies:
-    """Tune and sample. `statistics` are tried on the data first, to fail early.
+    """Tune and sample. The statistics in `try_first` are run on the data first, to fail early.
 
     Copies that are too large, or that the caller need not `keep`, are made as they are read.
     """
@@ -170,8 +170,8 @@ def copies_of(
         keep = True  # part of one chain cannot be made again alone
     elif not limits.can_hold(count, len(x)):
         keep = False
-    if statistics:
-        evaluate(statistics, fit, x, np.empty((0, len(x))), seed)
+    if try_first:
+        evaluate(try_first, fit, x, np.empty((0, len(x))), seed)
 
     if anchor.target is None:
         the_data_again = np.broadcast_to(x, (count, len(x)))

@@ -17,6 +17,9 @@ _MOST_ROWS = 1000  # are enough to show an exact relation
 _MOST_PARTNERS = 200  # columns that are tried in combination with the response
 _MOST_TURNS = 6  # of a function of the response, such as a square or a sine
 _LAGS = (1, 2, 3)
+_WIDEST_WINDOW = 30  # rows on each side: a month of days
+_ROWS_A_LAG = 6  # so that a window's weights are far fewer than the rows that show them
+_MOST_ROWS_FOR_WINDOWS = 250
 _STORED = 1e-6  # the relative precision of a column that went through float32 or a text file
 _EXACT = 1e-12
 
@@ -86,6 +89,14 @@ def _is_group_mean(values: Array, y: Array) -> bool:
     return any(np.allclose(levels, made, _STORED, 0) for made in (sums, sums / counts))
 
 
+def _is_moving_sum(values: Array, y: Array) -> bool:
+    """Whether it is exactly a weighted sum of the response in nearby rows, as a rolling mean is."""
+    count = min(len(y), _MOST_ROWS_FOR_WINDOWS)
+    reach = min(_WIDEST_WINDOW, count // _ROWS_A_LAG)
+    windows = np.lib.stride_tricks.sliding_window_view(y[:count], 2 * reach + 1)
+    return bool(_in_a_linear_identity(values[reach : count - reach], windows).any())
+
+
 def _is_from_other_rows(values: Array, y: Array) -> bool:
     """Whether it is a lag, a lead, a running sum or a difference of the response."""
     return (
@@ -102,6 +113,7 @@ def _is_from_response_alone(values: Array, y: Array) -> bool:
         or is_function(values, y, _MOST_TURNS)
         or _is_group_mean(values, y)
         or _is_from_other_rows(values, y)
+        or _is_moving_sum(values, y)
         or is_function(np.isnan(values) * 1.0, y, sure=_SURE_IF_MISSING)
     )
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,15 @@ def _twins(own: Column, columns: list[Column]) -> _Twins:
     is_telling = not own.is_whole and len(np.unique(values)) > _MOSTLY_DISTINCT * len(values)
     names = [column.name for column in alike if is_shuffled(column.values, values)]
     return _Twins(False, [name for name in names if is_telling or name == own.name])
+
+
+def _refuse_shuffled(found: dict[Column, _Twins]) -> None:
+    """One shuffled column under another name may be a placebo that the user made."""
+    named = [own.name for own, twins in found.items() if own.name in twins.shuffled]
+    others = sorted({twins.shuffled[0] for twins in found.values() if twins.shuffled})
+    is_confirmed = any(twins.is_in_order and not own.is_whole for own, twins in found.items())
+    if not is_confirmed and (named or len(others) > 1):
+        raise ValueError(IN_ANOTHER_ORDER.format(names=repr((named or others)[0])))
 
 
 class Layout:
@@ -124,12 +134,15 @@ class Layout:
         pairings = [*self._by_labels(frame.index), *self._by_position(frame.rows)]
         if not pairings:
             return None
-        for rows in [*pairings, *self._by_numbers(frame.index)]:
+        pairings += self._by_numbers(frame.index)
+        rows = pairings[0]
+        taken = frame.take(rows)
+        twins = self._twins(taken, arrays)
+        if any(one.shuffled for one in twins.values()):
+            rows = max(pairings, key=lambda rows: self._agreements(frame.take(rows), arrays))
             taken = frame.take(rows)
-            misplaced = self._misplaced(taken, arrays)
-            if misplaced is None:
-                return replace(taken, labels=self._row_labels(frame, rows))
-        raise ValueError(IN_ANOTHER_ORDER.format(names=repr(misplaced)))
+            _refuse_shuffled(self._twins(taken, arrays))
+        return replace(taken, labels=self._row_labels(frame, rows))
 
     def _row_labels(self, frame: Frame, rows: Array) -> Any:
         """One for each row that is observed, if the frame has a row for each of those."""
@@ -143,17 +156,26 @@ class Layout:
         """The frame's row for each value, where its index holds the model's coordinates."""
         if index is None or not index.is_unique:
             return []
-        keys = [(coords, self.index[axis]) for axis, coords in self._coords.items()]
         if len(self._coords) == len(self.shape) == index.nlevels > 1:
-            long = pd.MultiIndex.from_product(self._coords.values(), names=self.dims.values())
-            if set(index.names) == set(long.names):
-                long = long.reorder_levels(index.names)
-            keys = [(long, self._flat)]
-        found = []
-        for place, (coords, positions) in enumerate(keys):
-            if _can_label(index, coords, is_first_axis=place == 0):
-                found.append(index.get_indexer(coords)[positions])
+            found = [index.get_indexer(long)[self._flat] for long in self._long_forms(index)]
+        elif pd.api.types.is_integer_dtype(index) and len(index) == np.prod(self.shape) > max(
+            self.shape
+        ):
+            found = []  # it numbers the rows of a long form, and no axis
+        else:
+            found = [
+                index.get_indexer(coords)[self.index[axis]]
+                for axis, coords in self._coords.items()
+                if _can_label(index, coords, is_first_axis=axis == 0)
+            ]
         return [rows for rows in found if (rows >= 0).all()]
+
+    def _long_forms(self, index: pd.Index) -> list[pd.MultiIndex]:
+        """A label for each entry, with its levels in each order that the index may have them in."""
+        long = pd.MultiIndex.from_product(self._coords.values(), names=self.dims.values())
+        has_the_names = set(index.names) == set(long.names)
+        orders = [index.names] if has_the_names else permutations(range(long.nlevels))
+        return [long.reorder_levels(list(order)) for order in orders]
 
     def _by_position(self, rows: int) -> list[Array]:
         """The frame has a row for each row or for each value, with or without the missing ones.
@@ -182,22 +204,15 @@ class Layout:
     def _response(self) -> Array:
         return self._fit.model_data.given[self._variable.span]
 
-    def _misplaced(self, frame: Frame, arrays: list[Column]) -> str | None:
-        """The name of a column that has the values of one of the model's, in another order."""
+    def _twins(self, frame: Frame, arrays: list[Column]) -> dict[Column, _Twins]:
+        """For the response and for each of the model's arrays."""
         numeric = [column for column in frame.columns if column.levels is None]
+        found = {array: _twins(array, numeric) for array in arrays}
         known = np.flatnonzero(~np.isnan(self._response))
         if known.size:
             response = Column(self._variable.name, self._response[known])
-            twins = _twins(response, [column.take(known) for column in numeric])
-            if twins.is_in_order:
-                return None
-            if twins.shuffled:
-                return twins.shuffled[0]
-        doubtful = []
-        for array in arrays:
-            shuffled = _twins(array, numeric).shuffled
-            if array.name in shuffled:
-                return array.name
-            doubtful += shuffled[:1]
-        # One shuffled covariate may be a placebo that the user made.
-        return doubtful[0] if len(doubtful) > 1 else None
+            found[response] = _twins(response, [column.take(known) for column in numeric])
+        return found
+
+    def _agreements(self, frame: Frame, arrays: list[Column]) -> int:
+        return sum(twins.is_in_order for twins in self._twins(frame, arrays).values())

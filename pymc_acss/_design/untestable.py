@@ -26,7 +26,8 @@ def is_fitted(design: Design, column: Column) -> bool:
     values = column.filled
     if column.levels is not None:
         values = np.random.default_rng(0).normal(size=len(column.levels))[column.values]
-    return not design.beyond_the_model((values - values.mean())[:, None]).size
+    parts = np.column_stack([values, np.isnan(column.values)])
+    return not design.beyond_the_model(parts - parts.mean(axis=0)).size
 
 
 def _outcome(fit: Fit, variable: Observed) -> Outcome:
@@ -54,6 +55,7 @@ def untestable(
         return found
     outcome = _outcome(fit, variable)
     used = {column.name for column in columns if model.has_whole(column) or model.has_part(column)}
+    used |= {context.time or ""}  # the start of a stay is in an identity with its length
     times = {c.name for c in columns if c.is_calendar or c.name == context.time}
     for rows in _parts(variable):
         rest = [column.take(rows) for column in columns if column.name not in found]

@@ -63,13 +63,17 @@ def check(
 ) -> CheckResult:
     """Test the fit with several statistics at once, and say what is wrong.
 
+    It conditions on one posterior draw, or without one on a perturbed estimate, and makes copies
+    of the data that are exchangeable with them if the model is true. Each statistic ranks the data
+    among the copies. The p-value is the rank of the data's smallest such p-value among the copies'.
+
     Parameters
     ----------
     model, data
         As for `test`.
     statistics : list or mapping, optional
         Statistics as for `test`, or a mapping from names to them. None picks built-in ones from
-        the form of the model.
+        the form of the model. Those of `covariates`, dates and places run in either case.
     exclude : str or list of str
         What to leave out of that choice: any name that the table shows, such as "omitted(age)", or
         a kind, such as "autocorrelation", for all of its rows.
@@ -94,12 +98,15 @@ def check(
         The rows of `impact`: parameters or Deterministics. None takes the top-level parameters
         that move the mean.
     copies : int
-        The number of copies. The least possible p-value is 1 / (copies + 1).
+        The number of copies. The least possible p-value is 1 / (copies + 1), or twice that if
+        the test is two-sided.
     cores : int, optional
         The number of threads. None uses up to four. The result does not depend on it.
     random_seed : int or numpy.random.Generator, optional
         The source of all of the check's random numbers.
-    adjust, alternative, vectorized, sampler, step, steps, noise, sigma, penalty, progressbar
+    penalty
+        As for `test`. Where "auto" finds no estimate, a check goes on with the weak penalty.
+    adjust, alternative, vectorized, sampler, step, steps, noise, sigma, progressbar
         As for `test`.
 
     Returns
@@ -132,7 +139,8 @@ def check(
     fit = fit_of(anchor, options.seed, context)
     with numerics(anchor.model_data.names):
         (battery,) = choice.batteries([fit])
-    drawn = copies_of(anchor, options, choice.given, fit, keep=False)
+    # Most copies are made only as `rank` reads them.
+    drawn = copies_of(anchor, options, try_first=choice.given, fit=fit, keep=False)
     ranking = rank(drawn, battery, alternative)
     result = explained(ranking, adapter, choice, all_draws(read), names)
 

@@ -34,7 +34,7 @@ class Ranking:
 
     @property
     def pvalue(self) -> float:
-        """For all the statistics together."""
+        """For all the statistics together. Each adjusted p-value already allows for the others."""
         return float(self.adjusted_pvalues[~self.ranked.fixed].min(initial=1.0))
 
     def table(self) -> pd.DataFrame:
@@ -69,7 +69,10 @@ def _mean_square(variable: Observed) -> Statistic:
 
 
 def rank(copies: Copies, battery: list[Statistic], alternative: str) -> Ranking:
-    """Evaluate the battery in one pass over the copies, and rank the data among them."""
+    """Evaluate the battery in one pass over the copies, and rank the data among them.
+
+    Statistics that conditioning has fixed are dropped. If no test could be run, p is 1.
+    """
     fit = copies.fit
     variables = fit.likelihood.variables
     recorder = Recorder(designs_of(fit).whole)

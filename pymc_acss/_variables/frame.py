@@ -32,14 +32,16 @@ class Column:
     is_date: bool = False  # in days since 1970
 
     def take(self, rows: Array) -> "Column":
-        """Some rows. Levels that none of them has are dropped. A number at row -1 is missing."""
+        """Some rows. Levels that none of them has are dropped. Row -1 stands for a missing one."""
+        values = self.values[rows]
+        is_missing = rows < 0
         if self.levels is None:
-            values = self.values[rows]
             return replace(
-                self, values=np.where(rows < 0, np.nan, values) if rows.min() < 0 else values
+                self, values=np.where(is_missing, np.nan, values) if is_missing.any() else values
             )
-        used, codes = np.unique(self.values[rows], return_inverse=True)
-        return replace(self, values=codes, levels=tuple(self.levels[code] for code in used))
+        levels = (*self.levels, np.nan)
+        used, codes = np.unique(np.where(is_missing, len(self.levels), values), return_inverse=True)
+        return replace(self, values=codes, levels=tuple(levels[code] for code in used))
 
     @property
     def filled(self) -> Array:
@@ -180,7 +182,7 @@ def _in_order_of(index: pd.Index, series: pd.Series) -> pd.Series:
 
 
 def _from_mapping(covariates: Mapping[Any, Any]) -> Table:
-    """The first pandas column lends its index. Plain arrays go by position."""
+    """As in pandas, the first Series lends its index to any plain arrays."""
     named = {name: _as_series(name, values) for name, values in covariates.items()}
     if len({len(series) for series in named.values()}) > 1:
         shown = ", ".join(f"{len(series)} of {str(name)!r}" for name, series in named.items())
@@ -190,8 +192,7 @@ def _from_mapping(covariates: Mapping[Any, Any]) -> Table:
     for name in indexed:
         named[name] = _in_order_of(index, named[name])
     columns = pd.DataFrame({name: series.reset_index(drop=True) for name, series in named.items()})
-    has_index = bool(indexed) and len(indexed) == len(named)
-    return Table(columns.set_axis(index) if has_index else columns, has_index)
+    return Table(columns.set_axis(index) if indexed else columns, has_index=bool(indexed))
 
 
 def read_table(covariates: Any) -> Table:

@@ -1,5 +1,6 @@
 """Statistics of dependence: along time or the rows, between a matrix's columns, and on a map."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,10 +12,11 @@ from pymc_acss._base import Array, Sparse
 from pymc_acss._design.design import Design
 from pymc_acss._design.orders import has_series_within, series_along
 from pymc_acss._design.places import LEAST_PLACES
+from pymc_acss._design.reading import designs_of
 from pymc_acss._design.series import ROW_ORDER, Series
 from pymc_acss._residuals.batch import Batch
 from pymc_acss._residuals.effects import Effects
-from pymc_acss._residuals.residuals import LEAST_SPREAD, Residuals
+from pymc_acss._residuals.residuals import LEAST_SPREAD, Residuals, Stretch
 from pymc_acss._variables.frame import Column
 from pymc_acss.stats._kind import Kind, Measure, Probe
 from pymc_acss.stats._statistic import Statistic
@@ -88,6 +90,12 @@ class Autocorrelation(_OfDependence):
         self._lag = lag
 
     def prepare(self, design: Design) -> Measure:
+        timed = [one for one in designs_of(design.fit).each.values() if one.time]
+        if timed and len(design.variables) > 1:
+            parts = [(one.span, self.prepare(one)) for one in timed]
+            return lambda residuals: np.max(
+                [part(Stretch(residuals, span)) for span, part in parts], axis=0
+            )
         series = series_along(design, design.time) if design.time else []
         if not series:
             return _in_row_order(design, self._lag)
@@ -199,6 +207,12 @@ class MoransI(_OfDependence):
         """The user's own, with a row and a column for each value."""
         if self._weights is None:
             return None
+        rows = self._weights.shape[0]
+        if design.layout is not None and design.layout.shape[0] == rows < design.size:
+            within_columns = scipy.sparse.eye_array(math.prod(design.layout.shape[1:]))
+            long = scipy.sparse.kron(self._weights, within_columns, format="csr")
+            entries = np.ravel_multi_index(tuple(design.layout.index), design.layout.shape)
+            return long[entries][:, entries]
         return design.observed_rows("weights", design.observed_rows("weights", self._weights).T)
 
     def prepare(self, design: Design) -> Measure:

@@ -76,6 +76,16 @@ def test_time_may_name_a_column_that_bambi_holds():
     assert first_finding(result) == ("autocorrelation", "day")
 
 
+def test_a_chosen_statistic_follows_the_time_of_each_variable():
+    rng = np.random.default_rng(0)
+    order = rng.permutation(100)
+    with pm.Model() as model:
+        pm.Normal("a", pm.Normal("mu"), 1, observed=series(rng, (100,))[order])
+        pm.Normal("b", pm.Normal("nu"), 1, observed=rng.normal(size=100))
+    result = checked(model, statistics=["autocorrelation"], covariates={"t": order}, time="t")
+    assert result.table.loc["autocorrelation", "pvalue"] == 0.01
+
+
 def test_a_pass_says_where_it_looked_and_what_to_pass():
     text = " ".join(str(checked(MODEL, idata=DRAW, exclude="outliers")).split())
     assert "dependence in time: pass time=" in text

@@ -183,3 +183,35 @@ def test_a_missing_response_keeps_its_place(idata):
             assert first_finding(result) == ("omitted covariate", "weight")
     with pytest.raises(ValueError, match="covariates has 200 rows, and the data have 150"):
         checked(normal_model(y[:150]), idata=idata, covariates=FRAME[["weight"]])
+
+
+def test_a_long_frame_goes_by_position_or_by_its_levels_in_any_order():
+    y = (WEIGHT + NOISE).reshape(20, 10)
+    coords = {"unit": np.arange(1, 21), "year": np.arange(2001, 2011)}
+    with pm.Model(coords=coords) as model:
+        pm.Normal("y", pm.Normal("mu"), pm.HalfNormal("s", 2), observed=y, dims=("unit", "year"))
+    plain = pd.DataFrame({"weight": WEIGHT})
+    labelled = plain.set_axis(pd.MultiIndex.from_product(coords.values(), names=["firm", "t"]))
+    expected = omitted(checked(normal_model(y.ravel(), 2), covariates=plain, copies=19))
+    for frame in (plain, labelled.swaplevel().sort_index()):
+        assert omitted(checked(model, covariates=frame, copies=19)) == pytest.approx(
+            expected, rel=0.1
+        )
+
+
+def test_a_covariate_shows_that_the_index_is_not_the_models():
+    with pm.Model(coords={"row": np.arange(N)}) as model:
+        mean = pm.Normal("a") + pm.Normal("b") * RESORTED["dose"].to_numpy()
+        pm.Normal("out", mean, pm.HalfNormal("s", 3), observed=RESORTED["y"], dims="row")
+    result = checked(model, covariates=RESORTED[["dose", "weight"]])
+    assert first_finding(result) == ("omitted covariate", "weight")
+
+
+def test_a_rolling_mean_is_left_out_and_a_flag_that_is_missing_or_set_is_not():
+    columns = {
+        "smooth": pd.Series(Y).rolling(7, center=True).mean(),
+        "heavy": np.where(WEIGHT > 0, 1, np.nan),
+    }
+    result = checked(regression("normal", Z, Y), covariates=columns)
+    assert list(result.left_out) == ["smooth"]
+    assert result.table.loc["omitted(heavy)", "pvalue"] == 0.01

@@ -42,13 +42,14 @@ class Rounding(Cause):
         tested = evidence.best(*kinds, variable=variable.name)
         if grid is None or tested is None:
             return None
+        rest = "the default choice of statistics" if sees_ties else 'exclude="rounding"'
         step = grid.step * float(design.unit.mean())
         text = (
             f"The values are rounded to steps of {step:g}, and {this_model(variable)} is "
             "continuous."
         )
         remedy = Remedy(
-            'That is often harmless, and exclude="rounding" checks the rest. To allow for it, use '
+            f"That is often harmless, and {rest} checks the rest. To allow for it, use "
             "a pm.CustomDist whose logp is the mass of each step."
         )
         description = Description(step, text, remedy)
