@@ -51,7 +51,7 @@ def test_no_other_module_uses_a_private_name_of_another_package():
         for path in package.rglob("*.py")
         if path.name != "_compat.py"
     }
-    ours = {"_getframe", "_replace"}  # documented by Python
+    ours = {"_getframe", "_replace", "_fields"}  # documented by Python
     for node in (node for each in nodes.values() for node in each):
         if isinstance(node, ast.FunctionDef):
             ours.add(node.name)
