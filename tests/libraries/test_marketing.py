@@ -78,7 +78,8 @@ def test_a_curve_is_named_by_its_channel():
     frame = weekly_sales(np.random.default_rng(2), weeks=200)
     spend = frame["radio"].rank(pct=True)
     mmm, draw = built(frame, 500 * np.cos(2 * np.pi * spend))
-    finding = checked(mmm, idata=draw, sampler="iid").findings.iloc[0]
+    # The draw was not fitted to the curve, so its score would explain the curve away.
+    finding = checked(mmm, idata=draw, sampler="iid", adjust=False).findings.iloc[0]
     assert (finding["cause"], finding["where"]) == ("nonlinearity", "radio")
     assert "saturation" in finding["advice"]
 
