@@ -30,7 +30,7 @@ _NOTHING_NEW = 1e-6  # the share of its length that a direction must keep outsid
 _ROWS_AN_EFFECT = 2  # with fewer, a free scale would shrink to nothing
 # Up to this many entries times rows, differences cost less than building a gradient's graph.
 _MOST_DIFFERENCED = 30_000
-_STEP = 1e-4
+_STEP = 1e-5
 _MOST_STEPS = 500
 _REMEMBERED = 20  # past steps, from which the optimiser learns the curvature
 # Gradients in units of about one posterior sd: to stop at, and past which a search has failed.
@@ -134,12 +134,9 @@ class _Loss:
 
     def _density_and_slope(self, vector: Array) -> tuple[float, Array]:
         if self._by_differences:
-            steps = _STEP * np.eye(self.size)
-            (values,) = self._density(
-                *self.unpacked(vector + np.vstack([0 * vector, steps, -steps]))
-            )
-            ahead, behind = np.split(values[1:], 2)
-            return values[0], (ahead - behind) / (2 * _STEP)
+            steps = _STEP * np.eye(1 + self.size)[:, 1:]  # the first row moves nothing
+            (values,) = self._density(*self.unpacked(vector + steps))
+            return values[0], (values[1:] - values[0]) / _STEP
         value, in_theta, in_offsets = (
             one[0] for one in self._density(*self.unpacked(vector[None]))
         )
