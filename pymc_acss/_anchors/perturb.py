@@ -143,8 +143,10 @@ def anchor_at_estimate(
     seed: int,
 ) -> Anchor:
     """If the estimate failed, the anchor has no target, and its first concern says why."""
-    refuse_constant(objective.pilot, model_data.bounds, model_data.x)
     target = estimate._target
+    # With no estimate there is no test, and the result says why. But a container may hold a dummy.
+    if isinstance(target, EstimateTarget) or model_data.null_model.has_data_in_containers:
+        refuse_constant(objective.pilot, model_data.bounds, model_data.x)
     concerns = [*model_data.concerns, *size_concerns(objective)]
     anchor = partial(
         Anchor,

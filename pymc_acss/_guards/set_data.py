@@ -115,7 +115,9 @@ def refuse_constant(pilot: Pilot, bounds: Sequence[Array], x: Array) -> None:
     """A continuous law gives one value many times only at a point mass, such as a bound."""
     for variable in pilot.likelihood.variables:
         values = x[variable.span]
-        if variable.discrete or len(values) < _FEWEST_TIED or np.ptp(values) != 0:
+        if variable.discrete or variable.is_simulator:  # its values may be of any kind
+            continue
+        if len(values) < _FEWEST_TIED or np.ptp(values) != 0:
             continue
         masses = [pilot.pool, *bounds]
         if not any((mass[..., variable.span] == values[0]).any() for mass in masses):

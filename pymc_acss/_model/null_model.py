@@ -16,6 +16,7 @@ from pymc_acss._variables.tensors import (
     frozen_data,
     random_parents,
     read_for_values,
+    shared_data,
 )
 
 
@@ -60,6 +61,8 @@ class NullModel:
     def __init__(self, model: pm.Model, variables: list[Observed], latents: list[Latent]) -> None:
         self.variables = variables
         self.latents = latents
+        observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+        self.has_data_in_containers = bool(shared_data(observed))
         self.notes: list[Concern] = []
         self.dims = dict(model.named_vars_to_dims)
         self.coords: dict[Any, Any] = {

@@ -117,6 +117,7 @@ def test_a_purchase_model_keeps_its_counts_and_refuses_a_mode():
     assert ((recency > 0) == (frequency > 0)).all()
 
 
+@pytest.mark.filterwarnings("ignore:At the posterior draw")  # the guide says so
 def test_the_guide_shows_what_its_code_prints():
     page = refresh.ROOT / "docs/libraries.md"
     assert not refresh.differences(page, refresh.run(page, "pymc_marketing"))
