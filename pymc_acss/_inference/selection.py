@@ -65,10 +65,12 @@ class Selection(Tabled):
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
         warnings = []
         advice = []
+        notes = []
         for key, check in self.checks.items():
             warnings += [f"Warning, {key}: {text}" for text in check.warnings]
             advice += [f"{key}: {finding.advice}" for finding in check._findings]
-        return self._headline(), self.table, warnings + advice
+            notes += [f"Note, {key}: {text}" for text in check._notes]
+        return self._headline(), self.table, warnings + advice + notes
 
 
 @explains_unknown_options

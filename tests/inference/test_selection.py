@@ -32,11 +32,8 @@ def test_compare_and_select_on_a_boundary():
     assert pm_acss.select([models["poisson"]], **OPTIONS).selected is None
 
 
-def test_rows_sorted_by_the_response_get_a_hint_and_a_way_out():
-    model = normal_model(np.sort(np.log(POSITIVE)))
-    selection = pm_acss.select([model], **OPTIONS)
-    assert selection.selected is None
-    assert list(selection.table["worst"]) == ["autocorrelation"]
+def test_rows_sorted_by_the_response_pass_with_a_note():
+    selection = pm_acss.select([normal_model(np.sort(np.log(POSITIVE)))], **OPTIONS)
+    assert selection.selected == 0
     for result in (selection, selection.checks[0]):
-        assert 'exclude="autocorrelation"' in str(result)
-    assert pm_acss.select([model], exclude="autocorrelation", **OPTIONS).selected == 0
+        assert "sorted by the response, so their order was not tested" in str(result)

@@ -91,7 +91,7 @@ def altered(path):
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["pymc_acss_format_version"] = 3
+        file.attrs["pymc_acss_format_version"] = 4
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def newer(path):
         (cut, "damaged"),
         (altered, "damaged"),
         (lambda path: path.write_bytes(b""), "damaged"),
-        (newer, "format version 3, from a newer"),
+        (newer, "format version 4, from a newer"),
         (lambda path: path.write_text("a,b\n1,2\n"), "not a pymc-acss result"),
         (
             lambda path: pd.Series([1], name="a").to_xarray().to_netcdf(path),
