@@ -126,7 +126,7 @@ def check_trial(law, generate):
         y = generate(rng)
         options = {"copies": CHECK_COPIES, "exclude": NAMELESS, "random_seed": rng, **QUIET}
         result = pm_acss.check(model, y, **options)
-        names = list(result.table.index[~result.table["fixed"]])
+        names = list(result.table.index[~result.table["fixed"]].drop("rounding", errors="ignore"))
         return np.array([result.pvalue, *peers(model, law, y, names, rng)]) <= 0.05
 
     return once
