@@ -74,7 +74,7 @@ def _basis(rows: Rows) -> Array:
 def _gains(rows: Rows, present: str) -> dict[str, float]:
     """Of each law on the present one, with the covariates on the scale that is usual for it."""
     y = rows.x
-    censored = np.zeros(len(y))
+    censored: Array = np.zeros(len(y))
     censoring = censoring_of(rows.design)
     if censoring is not None:
         given = censoring.values[rows.places]

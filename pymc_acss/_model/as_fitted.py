@@ -103,7 +103,7 @@ def _agreement(model: pm.Model, data: Any, posterior: Posterior) -> _Agreement:
 
 def _written_with_predictions(posterior: Posterior) -> bool:
     """Whether the stored data are younger than some predictive draws, and so came with those."""
-    times = {name: group.attrs.get("created_at") for name, group in posterior.groups.items()}
+    times = {name: group.attrs.get("created_at", "") for name, group in posterior.groups.items()}
     data = [times[name] for name in DATA_GROUPS if times.get(name)]
     predictions = [times[name] for name in _PREDICTIVE_GROUPS if times.get(name)]
     return bool(data and predictions) and max(data) >= min(predictions)

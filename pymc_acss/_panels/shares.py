@@ -64,8 +64,8 @@ def at_thresholds(recorder: Recorder, design: Design, column: Column, count: int
 
 def histogram(recorder: Recorder, design: Design) -> View:
     residuals = recorder.residuals(design)
-    ends = np.quantile(residuals[:2], _HISTOGRAM_ENDS)
-    edges = np.linspace(*ends, round(_BARS_A_BIN * bin_count(recorder)) + 1)
+    low, high = np.quantile(residuals[:2], _HISTOGRAM_ENDS)
+    edges = np.linspace(low, high, round(_BARS_A_BIN * bin_count(recorder)) + 1)
     counts = np.array([np.histogram(row, edges)[0] for row in residuals])
     curves = banded((edges[1:] + edges[:-1]) / 2, counts)
     curves[2] = curves[2].clip(0)

@@ -262,4 +262,4 @@ class GroupEffects(Cause):
             return None
         effects = evidence.fit.effects[tested.about.variable]
         description = describe(evidence, effects, float(tested.raw[0]))
-        return description and self.lead_from(tested, effects.name, description)
+        return None if description is None else self.lead_from(tested, effects.name, description)

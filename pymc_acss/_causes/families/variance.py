@@ -91,9 +91,9 @@ class UnequalVariance(Cause):
         for degree in (1, 2) if np.ptp(rows.fitted) else ():
             terms = np.hstack([ones, smooth_basis(rows.fitted, degree)])
             charge = _FITTED_CHARGE + _FITTED_TERM_CHARGE * degree
-            column = rows.covariates.get(rows.fitted_name)
+            followed = rows.covariates.get(rows.fitted_name)
             yield Extension(
-                self, charge, tested.pvalue, rows.fitted_name, scale=terms, column=column
+                self, charge, tested.pvalue, rows.fitted_name, scale=terms, column=followed
             )
 
     def promise(self, model: Working, extension: Extension, residuals: Array) -> float:
