@@ -97,20 +97,19 @@ def pairs(given, run):
 
 
 def rejections(law, causes, strength, runs, seed):
-    """By the battery less its statistics for columns, by the default, and with 20 more columns."""
+    """By the default battery, and with 20 more columns."""
     rng = np.random.default_rng(seed)
     rejected = []
     frame = frame_of("tuned", rng, irrelevant=18).iloc[:100]
     model = model_of(law, "tuned", frame)
-    variants = {"exclude": ["interaction", "column_spread"]}, {}, {"covariates": frame}
+    variants = {}, {"covariates": frame}
     with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
         for run in range(runs):
             y = response(law, "tuned", frame, causes, rng, strength)
             options = {**QUIET, "random_seed": run}
             options["copies"] = 199 if causes else 59
-            chosen = variants if causes else variants[1:]
             rejected.append(
-                [pm_acss.check(model, y, **options, **v).pvalue <= 0.05 for v in chosen]
+                [pm_acss.check(model, y, **options, **v).pvalue <= 0.05 for v in variants]
             )
     return np.mean(rejected, axis=0)
 
@@ -135,9 +134,7 @@ def power(given, run):
     if given.quick:
         cases = cases[:1]
         runs = 2
-    table = Table(
-        "Model", "Fault", "Without statistics of columns", "`check`", "With 20 irrelevant columns"
-    )
+    table = Table("Model", "Fault", "`check`", "With 20 irrelevant columns")
     jobs = (delayed(rejections)(law, [cause], 0.65, runs, 8) for law, cause in cases)
     for case, rates in zip(cases, run(jobs), strict=True):
         table.add(*case, *rates)
