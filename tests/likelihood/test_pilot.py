@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
@@ -71,7 +72,7 @@ def test_rows_of_a_count_and_a_measurement_keep_their_counts_whole():
 
     def logp(value, rate, _):
         count = value[..., 1]
-        return count * pm.math.log(rate) - rate - pm.math.gammaln(count + 1) - value[..., 0]
+        return count * pm.math.log(rate) - rate - pt.gammaln(count + 1) - value[..., 0]
 
     with pm.Model() as model:
         pm.CustomDist(
