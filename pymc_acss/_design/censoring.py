@@ -32,7 +32,7 @@ def _bounds(design: Design) -> list[Array | None]:
 def censoring_of(design: Design) -> Censoring | None:
     """None if no value is censored. With both kinds, those at the lower bound count as events."""
     data = design.fit.model_data
-    values = (data.x if data.as_given is None else data.as_given)[design.span]
+    values = data.given[design.span]
     lower, upper = _bounds(design)
     for sign, bounds in ((1, upper), (-1, lower)):
         if bounds is not None and (values == bounds.ravel()).any():

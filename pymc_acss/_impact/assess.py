@@ -121,7 +121,7 @@ class _Assessment:
         self._refit: Refit | None = None
         model_data = self._fit.model_data
         completed = model_data.x[: self._fit.likelihood.size]
-        given = completed if model_data.as_given is None else model_data.as_given
+        given = model_data.given[: len(completed)]
         self._missing = np.isnan(given)
         self._x = np.where(self._missing, completed, given)
 
