@@ -47,3 +47,16 @@ def unit_diagonal(matrices: Array) -> tuple[Array, Array]:
 def rank(information: Array) -> int:
     """The number of directions in which an information matrix is not flat, in any units."""
     return int((np.linalg.eigvalsh(unit_diagonal(information)[0]) > FLAT).sum())
+
+
+def independent_root(correlations: Array, least: float) -> tuple[list[int], Array]:
+    """The variables that add more than `least` to those before them, and their Cholesky factor."""
+    kept: list[int] = []
+    root = np.zeros(correlations.shape)
+    for i in range(len(correlations)):
+        known = root[i:, : len(kept)]
+        column = correlations[i:, i] - known @ known[0]
+        if column[0] > least:
+            root[i:, len(kept)] = column / np.sqrt(column[0])
+            kept.append(i)
+    return kept, root[kept, : len(kept)]

@@ -39,3 +39,4 @@ class Anchor:
     # These are costly to look for, and matter only if p is small.
     concerns_if_rejected: Callable[[], list[Concern]] = list
     conflict: Conflict | None = None
+    centre: Array | None = None  # the θ for residuals, if it is not that of the estimate

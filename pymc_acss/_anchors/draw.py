@@ -13,6 +13,7 @@ import scipy
 
 from pymc_acss._anchors.anchor import Anchor, Conflict
 from pymc_acss._anchors.bias import default_noise
+from pymc_acss._anchors.centre import centre_of
 from pymc_acss._anchors.completion import admitted
 from pymc_acss._anchors.concerns import LOUD_NOISE, loud_noise, start_concerns
 from pymc_acss._anchors.conflict import (
@@ -93,6 +94,7 @@ def anchor_at_draw(
         adjusts=pinning.adjusts,
         concerns=concerns,
         conflict=conflict,
+        centre=centre_of(pinned, noise, stream(seed, "centre")) if pins else None,
     )
 
 

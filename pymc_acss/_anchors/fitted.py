@@ -2,7 +2,7 @@
 
 from pymc_acss._anchors.anchor import Anchor
 from pymc_acss._anchors.redraw import RedrawTarget
-from pymc_acss._residuals.fit import Fit, FitAtDraw, FitAtEstimate
+from pymc_acss._residuals.fit import Fit, FitAtDraw, FitNearDraw
 from pymc_acss._residuals.redrawn import FitWithRedraws, Redraws
 from pymc_acss._variables.context import Context
 
@@ -17,5 +17,6 @@ def fit_of(anchor: Anchor, seed: int, context: Context | None = None) -> Fit:
         return FitWithRedraws(
             anchor.model_data, anchor.pilot, redraws, seed, estimate.point, context
         )
-    kind = FitAtDraw if anchor.pilot.at_draw else FitAtEstimate
-    return kind(anchor.model_data, anchor.pilot, estimate._theta, seed, estimate.point, context)
+    kind = FitAtDraw if anchor.pilot.at_draw else Fit
+    fit = kind(anchor.model_data, anchor.pilot, estimate._theta, seed, estimate.point, context)
+    return fit if anchor.centre is None else FitNearDraw(fit, anchor.centre)

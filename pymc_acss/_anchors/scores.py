@@ -14,17 +14,17 @@ from pymc_acss._likelihood.derivatives import batches_of, finite
 from pymc_acss._likelihood.indexed import IndexedDerivatives
 from pymc_acss._likelihood.likelihood import Likelihood, reading
 from pymc_acss._likelihood.pilot import Pilot
-from pymc_acss._linalg import standardised, unit_diagonal
+from pymc_acss._linalg import independent_root, standardised, unit_diagonal
 from pymc_acss._variables.parameters import Latent
 
-MOST_PINNED = 1000  # scores; the pin needs their dense covariance and its eigenvectors
+MOST_PINNED = 1000  # scores; the pin needs their dense covariance and its factor
 _SPARE_ENTRIES = 5  # beyond half the values, for a mean and a scale beside one effect a pair
 _MOST_WORK = 20_000_000  # numbers that a sweep over the rows may touch
 _FEW_SCORES = 12  # so few are worth their work at any number of rows
 _LEAST_VALUES = 50_000  # simulated, for the moments: small data need more data sets
 _DRAWS_A_SCORE = 10  # with fewer, the covariance of pooled scores is too noisy to invert
 _CONSTANT = 1e-20  # a variance, as a share of the squared mean; so little is rounding
-_NO_VARIANCE = 1e-9  # an eigenvalue of a correlation matrix; so little is rounding
+_NO_VARIANCE = 1e-9  # the share of a score that those before it leave open; so little is rounding
 _CURVE_DEGREE = 3  # shrinkage bends a fit most at its two ends
 _MOST_SUMMARIES = 10  # a longer summary is likely to be the data themselves, which is the default
 # These two turn a count of numbers into a width for `batches_of`.
@@ -116,11 +116,16 @@ def pooled(
 
 
 def _whitener(covariance: Array, mean: Array) -> Array:
-    varies = np.diag(covariance) > _CONSTANT * mean**2
-    unit, scale = unit_diagonal(covariance * np.outer(varies, varies))
-    values, vectors = np.linalg.eigh(unit)
-    kept = values > _NO_VARIANCE
-    return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+    """By a Cholesky factor. The scores that go with few others come first, to keep it sparse."""
+    varying = np.flatnonzero(np.diag(covariance) > _CONSTANT * mean**2)
+    order = varying[np.count_nonzero(covariance[varying], axis=1).argsort(kind="stable")]
+    unit, scale = unit_diagonal(covariance[np.ix_(order, order)])
+    kept, root = independent_root(unit, _NO_VARIANCE)
+    whitener = np.zeros((len(mean), len(kept)))
+    if kept:
+        inverse = scipy.linalg.solve_triangular(root, np.eye(len(kept)), lower=True)
+        whitener[order[kept]] = inverse.T / scale[kept, None]
+    return whitener
 
 
 def _scored_entries(likelihood: Likelihood) -> Array:

@@ -51,7 +51,7 @@ class OnLink:
         y = evidence.x[design.span][places]
         if design.variable.discrete and not (design.is_counts or design.is_binary):
             # For ordered categories, the score of a logistic location is twice the quantile less 1.
-            quantiles = scipy.special.ndtr(evidence.data.normal[0][design.span][places])
+            quantiles = scipy.special.ndtr(evidence.data.steady[0][design.span][places])
             shifts = (2 * quantiles - 1) / _LOGISTIC_INFORMATION
             return cls(shifts, 0 * shifts, Link.IDENTITY, 1.0, False, " on the log odds scale")
         counts = None

@@ -29,6 +29,9 @@ _EXPLAINED = 0.999
 _FEW_SETS = 15
 # Squared residuals are capped here, so that infinite values leave their mean finite.
 _LARGEST_SQUARE = 1e6
+# A fit to pure noise has an F ratio near 1. One at or under this is dropped, and a better one is
+# shrunk by this over its F, so that the fit's own error does not move p from seed to seed.
+_CHANCE_FIT = 1.5
 # Adjusted values are rounded to this many decimals, so that equal data sets still tie.
 _DECIMALS = 9
 # Keeps the ridge's penalty finite where there is no room for any term.
@@ -126,7 +129,14 @@ class Regression:
             left = scaled - fitted
             reach = _REACH * _MAD_TO_SD * np.median(np.abs(left - np.median(left)))
             tamed = fitted + np.clip(left, -reach, reach)
-        return fitted
+        return self._shrunk(fitted, tamed)
+
+    def _shrunk(self, fitted: Array, values: Array) -> Array:
+        terms = self._basis.shape[1] + (0 if self._ridge is None else self._ridge.shares.sum())
+        noise = np.square(values - fitted).sum() / max(len(values) - terms, 1)
+        explained = fitted - fitted.mean()
+        ratio = np.square(explained).sum() / max(terms - 1, 1) / max(noise, TINY)
+        return fitted - explained * _CHANCE_FIT / max(ratio, _CHANCE_FIT)
 
     def _square_of_linear_part(self, values: Array) -> Array | None:
         """Where products are too many to fit: the one that the statistic points to."""

@@ -128,7 +128,7 @@ class Copies:
                 if scored:
                     numbers.append(batch.numbers)
                     with numerics():
-                        scores.append(self.anchor.scores(batch.whole))
+                        scores.append(self.anchor.scores(batch.for_scores))
                 if watch is not None:
                     watch(batch)
                 advance(len(batch.numbers))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
+from pymc_acss._residuals.averaged import NARROW, Averaged
 from pymc_acss._base import Array, Rng
 from pymc_acss._residuals.marginals import EDGE, Steps
 from pymc_acss._residuals.residuals import Residuals, Stretch, read_only
@@ -32,11 +33,23 @@ class Batch(Residuals):
 
     def __init__(self, fit: "Fit", whole: Array, numbers: Array, rng: Rng) -> None:
         self.fit = fit
+        self._as_given = whole
         self.x = whole[:, : fit.likelihood.size]
         self.whole = fit.unrounded(whole)
         self.unrounded = self.whole[:, : fit.likelihood.size]
         self.numbers = numbers
         self.rng = rng
+
+    @cached_property
+    def at_point(self) -> "Batch":
+        """The same data sets, as users' own statistics see them."""
+        fit = self.fit.at_point
+        return self if fit is self.fit else fit.batch(self._as_given, self.numbers, self.rng)
+
+    @property
+    def for_scores(self) -> Array:
+        """The data sets whose scores the statistics are regressed on."""
+        return self.whole
 
     def within(self, span: slice) -> Residuals:
         """The residuals of a stretch of the values, such as one variable's."""
@@ -70,14 +83,30 @@ class Batch(Residuals):
         if self.steps is None:
             assert self.fit.prediction_errors is not None
             return read_only(self.fit.prediction_errors(self.unrounded))
-        share = self.rng.random(self.x.shape) if self.steps.mass.any() else 0.0
-        return read_only(self._normal_scores(share))
+        if not self.steps.mass.any():
+            return read_only(self.middles)
+        return read_only(self._normal_scores(self.rng.random(self.x.shape)))
 
     @cached_property
     def scores(self) -> Array:
-        if self.fit.prediction_errors is not None or not self.fit.discrete.any():
+        if self.fit.prediction_errors is not None:
             return self.normal
-        return self.pearson if self.fit.discrete.all() else self._normal_scores(0.5)
+        return self.pearson if self.fit.discrete.all() else self.middles
+
+    @cached_property
+    def middles(self) -> Array:
+        """The normal score at the middle of each value's step."""
+        return self._normal_scores(0.5)
+
+    def averaged_in(self, span: slice) -> Averaged | None:
+        if self.steps is None or not self.steps.mass[:, span].any():
+            return None
+        mass = self.steps.mass[:, span]
+        if self.steps.excess is not None:
+            mass = np.where(self.steps.excess[:, span] > 0, 0.0, mass)
+        is_point = mass < NARROW
+        points = self.middles[:, span][is_point] if is_point.any() else np.zeros(0)
+        return Averaged(self.steps.upper[:, span], mass, points)
 
     def _normal_scores(self, share: Array | float) -> Array:
         """The normal quantile at this share of the way down each value's step."""

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy
 
+from pymc_acss._residuals.averaged import NARROW, Averaged
 from pymc_acss._base import Array
 from pymc_acss._linalg import TINY
 from pymc_acss._residuals.batch import Batch
@@ -50,7 +51,9 @@ class Categories(Remembers):
         normal = scipy.special.ndtri(quantiles.clip(EDGE, 1 - EDGE))
         odds_against = (1 / np.maximum(own, TINY) - 1).clip(0)
         pearson = np.sqrt(odds_against / (len(chances) - 1))
-        return GivenResiduals(normal, pearson, np.broadcast_to(chances.max(axis=0), own.shape))
+        fitted = np.broadcast_to(chances.max(axis=0), own.shape)
+        averaged = Averaged(ahead + tied, tied, normal[tied < NARROW])
+        return GivenResiduals(normal, pearson, fitted, averaged)
 
 
 def _of_indicator(chance: Array, taken: Array) -> Residuals:

@@ -33,12 +33,13 @@ Whitener = Callable[[Array], Array]
 class Fit(Remembers):
     """The model at θ. It knows θ and simulated data alone, so it treats all data sets alike.
 
-    Each route has a subclass, and code that is handed a `Fit` need not ask which.
+    This class serves a perturbed estimate, and its subclasses a posterior draw. Code that is handed
+    a `Fit` need not ask which it has.
 
     Attributes
     ----------
     point
-        θ by variable name, on the user's scale.
+        The estimate or the draw by variable name, on the user's scale.
     context
         The user's columns, from which the designs are read. Only a check has one.
     """
@@ -68,10 +69,16 @@ class Fit(Remembers):
     def batch(self, whole: Array, numbers: Array, rng: Rng) -> Batch:
         return Batch(self, whole, numbers, rng)
 
+    @property
+    def at_point(self) -> "Fit":
+        """The model at `point`, as users' own statistics see it."""
+        return self
+
     @cached_property
     def pool(self) -> Array:
         """Data sets simulated at θ."""
-        raise NotImplementedError
+        count = pool_count(self.likelihood)
+        return self.pilot.simulate(self.theta, count, stream(self.seed, "fit"))
 
     @cached_property
     def marginals(self) -> Marginals:
@@ -128,15 +135,6 @@ class Fit(Remembers):
         return None if gaussian is None else gaussian.whiten
 
 
-class FitAtEstimate(Fit):
-    """At a perturbed estimate. The pilot ran elsewhere, near the starting values."""
-
-    @cached_property
-    def pool(self) -> Array:
-        count = pool_count(self.likelihood)
-        return self.pilot.simulate(self.theta, count, stream(self.seed, "fit"))
-
-
 class FitAtDraw(Fit):
     """At a posterior draw, where the pilot ran too. The data may be any series, of any length."""
 
@@ -153,3 +151,21 @@ class FitAtDraw(Fit):
         most = _MOST_FACTORED_MVNORMAL if has_covariance else _MOST_FACTORED
         exact = self._gaussian_errors() if self.likelihood.size <= most else None
         return exact or Innovations(variables, self.pool)
+
+
+class FitNearDraw(Fit):
+    """At the estimate that pinned copies share with the data, a step away from the draw."""
+
+    def __init__(self, at_draw: Fit, theta: Array) -> None:
+        super().__init__(
+            at_draw.model_data, at_draw.pilot, theta, at_draw.seed, at_draw.point, at_draw.context
+        )
+        self._at_draw = at_draw
+
+    @property
+    def at_point(self) -> Fit:
+        return self._at_draw
+
+    @cached_property
+    def prediction_errors(self) -> Whitener | None:
+        return self._at_draw.prediction_errors

@@ -106,6 +106,13 @@ class BatchAtModes(Batch):
         return {"held": held[None, None], "u": u[:, None], "x": self.unrounded[:, None]}
 
     @property
+    def for_scores(self) -> Array:
+        """In a check, with the modes as u: a drawn u would add its noise to every statistic."""
+        if self.fit.context is None:
+            return self.whole
+        return np.hstack([self.unrounded, self.inputs["u"][:, 0]])
+
+    @property
     def modes(self) -> dict[str, Array]:
         hierarchy = self.fit.hierarchy
         pairs = zip(hierarchy.populations, hierarchy.natural(**self.inputs), strict=True)
@@ -174,7 +181,7 @@ class BatchAtModes(Batch):
 
     @cached_property
     def scores(self) -> Array:
-        return self._normal_scores(0.5) if self.fit.discrete.any() else self.normal
+        return self.middles
 
     def logp_at(self, x: Array) -> Array | None:
         hierarchy = self.fit.hierarchy

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from pymc_acss._base import Array
+from pymc_acss._residuals.averaged import Averaged
 
 LEAST_SPREAD = 1e-100  # a floor for a variance, low enough for any units and safe to square
 _LEAST_TAIL = 1e-15  # 1 less this is still below 1 as a float
@@ -41,6 +42,8 @@ class Residuals(Remembers):
         Quantile residuals: standard normal under the fitted model, and randomised if discrete.
     scores
         Residuals without the noise of randomisation, for statistics of association.
+    averaged
+        For statistics of shape: what `normal` gives on average. None if it is not randomised.
     """
 
     x: Array
@@ -63,6 +66,18 @@ class Residuals(Remembers):
         raise NotImplementedError
 
     @cached_property
+    def averaged(self) -> Averaged | None:
+        return self.averaged_in(slice(None))
+
+    def averaged_in(self, span: slice) -> Averaged | None:
+        return None
+
+    @property
+    def steady(self) -> Array:
+        """The quantile residuals, with a randomised one at its mean."""
+        return self.normal if self.averaged is None else self.averaged.means
+
+    @cached_property
     def ordered(self) -> Array:
         return np.sort(self.normal, axis=1)
 
@@ -74,20 +89,29 @@ class Residuals(Remembers):
     @cached_property
     def skewness_and_kurtosis(self) -> tuple[Array, Array]:
         """The third and fourth standardised moments of each data set's quantile residuals."""
+        variance, third, fourth = self._central_moments()
+        variance = np.maximum(variance, LEAST_SPREAD)
+        return third / (variance * np.sqrt(variance)), fourth / variance**2
+
+    def _central_moments(self) -> tuple[Array, Array, Array]:
+        """The second, third and fourth."""
+        if self.averaged is not None:
+            mean, second, third, fourth = self.averaged.moments
+            return (
+                second - mean**2,
+                third - 3 * mean * second + 2 * mean**3,
+                fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4,
+            )
         centred = self.normal - self.normal.mean(axis=1, keepdims=True)
         squares = centred * centred
-        count = centred.shape[1]
-        variance = np.maximum(squares.sum(axis=1) / count, LEAST_SPREAD)
-        third = np.vecdot(squares, centred) / count
-        fourth = np.vecdot(squares, squares) / count
-        return third / (variance * np.sqrt(variance)), fourth / variance**2
+        third = np.vecdot(squares, centred) / centred.shape[1]
+        return squares.mean(axis=1), third, mean_square(squares)
 
     @cached_property
     def sizes(self) -> Array:
         """The absolute quantile residuals, about their mean."""
-        sizes = np.abs(self.normal)
-        sizes -= sizes.mean(axis=1, keepdims=True)
-        return sizes
+        sizes = np.abs(self.normal) if self.averaged is None else self.averaged.sizes
+        return sizes - sizes.mean(axis=1, keepdims=True)
 
     @cached_property
     def centred_scores(self) -> Array:
@@ -107,8 +131,13 @@ class GivenResiduals(Residuals):
     """Residuals that are already at hand, such as the modes of group effects."""
 
     def __init__(
-        self, normal: Array, scores: Array | None = None, fitted: Array | None = None
+        self,
+        normal: Array,
+        scores: Array | None = None,
+        fitted: Array | None = None,
+        averaged: Averaged | None = None,
     ) -> None:
+        self.averaged = averaged
         self.x = normal
         self.normal = normal
         self.scores = normal if scores is None else scores
@@ -138,6 +167,10 @@ class Stretch(Residuals):
     @cached_property
     def scores(self) -> Array:
         return self._whole.scores[:, self._span]
+
+    @cached_property
+    def averaged(self) -> Averaged | None:
+        return self._whole.averaged_in(self._span)
 
 
 def mean_square(values: Array) -> Array:

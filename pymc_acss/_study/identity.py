@@ -21,7 +21,7 @@ from pymc_acss._copies.options import Options
 from pymc_acss._copies.samplers import numerics
 from pymc_acss._likelihood.joint import JointDensity
 from pymc_acss._report.snapshot import global_names, is_library
-from pymc_acss._residuals.fit import Fit, FitAtDraw, FitAtEstimate
+from pymc_acss._residuals.fit import Fit, FitAtDraw
 from pymc_acss._study.runs import Record, Study
 from pymc_acss._study.sources import DataSet
 from pymc_acss.stats._statistic import evaluate
@@ -95,7 +95,7 @@ def _behaviour(study: Study, data_sets: list[DataSet]) -> tuple[Array, Array, Fi
         objective = loss_for(first.null_model, study.options.penalty)
         theta = objective.pilot.theta
         loss = objective.loss(theta[None, objective.free], x)
-        return x, loss, FitAtEstimate(first, objective.pilot, theta, 0)
+        return x, loss, Fit(first, objective.pilot, theta, 0)
     parameters = first.null_model.parameters
     point = data_sets[0].drawn or parameters.point(parameters.initial)
     pilot = study.source.truth_at(data_sets[0], point).pilot

@@ -85,7 +85,7 @@ class NonzeroPart(_OfAPart):
 
         def measure(batch: Batch) -> Array:
             chances = chance_of_zero(batch, design)
-            quantiles = scipy.special.ndtr(batch.normal[:, design.span])
+            quantiles = scipy.special.ndtr(batch.within(design.span).steady)
             given = ((quantiles - chances) / np.maximum(1 - chances, TINY)).clip(0, 1)
             scores = (given - 0.5) * (batch.x[:, design.span] != 0)
             spread = np.maximum(mean_square(scores), LEAST_SPREAD)

@@ -38,12 +38,12 @@ class Sample:
     @property
     def fitted(self) -> Array:
         """The mean of each value under θ̂. With `redraw`, a row for each data set, at its modes."""
-        return self._batch.fitted
+        return self._batch.at_point.fitted
 
     @property
     def pearson(self) -> Array:
         """Residuals in fitted standard deviations, with shape (data sets, values)."""
-        return self._batch.pearson
+        return self._batch.at_point.pearson
 
     @property
     def residuals(self) -> Array:
@@ -52,4 +52,4 @@ class Sample:
         For dependent Gaussian data, and with `idata` for any dependent data, they are the
         standardised one-step prediction errors.
         """
-        return self._batch.normal
+        return self._batch.at_point.normal

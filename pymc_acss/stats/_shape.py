@@ -59,6 +59,8 @@ class KolmogorovSmirnov(_OfShape):
     is_omnibus = True
 
     def measure(self, residuals: Residuals) -> Array:
+        if residuals.averaged is not None:
+            return np.abs(residuals.averaged.distribution.gaps).max(axis=1)
         count = residuals.x.shape[1]
         gaps = residuals.ordered_quantiles - _midpoints(count)
         return np.maximum(gaps.max(axis=1), -gaps.min(axis=1)) + 0.5 / count
@@ -78,6 +80,9 @@ class CramerVonMises(_OfShape):
 
     def measure(self, residuals: Residuals) -> Array:
         count = residuals.x.shape[1]
+        if residuals.averaged is not None:
+            _, widths, gaps = residuals.averaged.distribution
+            return count * np.square(gaps) @ widths
         gaps = residuals.ordered_quantiles - _midpoints(count)
         return np.square(gaps).sum(axis=1) + 1 / (12 * count)
 
@@ -92,8 +97,11 @@ class AndersonDarling(_OfShape):
     is_omnibus = True
 
     def measure(self, residuals: Residuals) -> Array:
+        count = residuals.x.shape[1]
+        if residuals.averaged is not None:
+            levels, widths, gaps = residuals.averaged.distribution
+            return count * np.square(gaps) @ (widths / (levels * (1 - levels)))
         quantiles = residuals.ordered_quantiles
-        count = quantiles.shape[1]
         products = 1 - quantiles[:, ::-1]
         products *= quantiles
         return -count - 2 * (np.log(products, out=products) @ _midpoints(count))
@@ -147,7 +155,7 @@ class Outliers(_OfEffectsToo):
         return not design.is_binary or design.means_differ
 
     def measure(self, residuals: Residuals) -> Array:
-        return np.maximum(residuals.normal.max(axis=1), -residuals.normal.min(axis=1))
+        return np.maximum(residuals.steady.max(axis=1), -residuals.steady.min(axis=1))
 
     def on_effects(self, effects: Effects, design: Design) -> Iterator[Probe]:
         for probe in super().on_effects(effects, design):

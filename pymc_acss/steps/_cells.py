@@ -4,12 +4,13 @@ A table of continuous values is read with an error, which the kernel corrects fo
 """
 
 import numpy as np
+import scipy
 
 from pymc_acss._anchors.target import Target
 from pymc_acss._base import Array, Rng
 from pymc_acss._likelihood.proposals import typical
-from pymc_acss.steps._lanes import in_lanes
-from pymc_acss.steps._loops import FINE, compiled, sweep_cells
+from pymc_acss._linalg import TINY
+from pymc_acss.steps._loops import FINE, compiled, read_cells, sweep_cells
 from pymc_acss.steps._row_terms import RowTerms
 from pymc_acss.steps._tables import Table, table_for
 
@@ -20,11 +21,13 @@ _LARGEST_ENTRY = 1e30  # finite in single precision, so that differences of entr
 _REACH = 2.0  # the longest step from a row's median, in typical distances between two draws
 _REACH_GROWTH = 0.7  # added for each cell from the median, so that an outlier comes in quickly
 _LONGEST_JUMP = 4.5  # in W g; a step that throws it further is all but never accepted
-_SEEDS = 2**64  # the states of the loops' generator
+
+_MOST_VISITS = 12  # to one row in a sweep
+_TRACE = 1e-6  # a cell with less chance is left out of a row's leverage, which may have no bound
 
 
 class Cells:
-    """Moves on the places of the rows in their table. Inside, the rows are in `_order`.
+    """Moves on the places of the rows in their table.
 
     Attributes
     ----------
@@ -41,26 +44,37 @@ class Cells:
         self._value = table.value
         self._log_slope = table.log_slope
         self._fresh_share = fresh_share
-        self._size = target.size
 
-        # The rows of a stretch trade score mostly with each other, so they are drawn at random.
-        self._order = np.random.default_rng(0).permutation(rows)
-        self._back = np.argsort(self._order)
-        self._entries = np.ascontiguousarray(table.entries[self._order])
+        self._entries = np.ascontiguousarray(table.entries)
         if not self.exact:  # half the size stays in cache, and each block corrects the rounding
             self._entries = self._entries.clip(-_LARGEST_ENTRY, _LARGEST_ENTRY).astype(np.float32)
         self._end = cells if self.exact else cells - 1  # all places lie below it
         self._cumulative = _distribution_functions(self._entries[:, : self._end, 0])
-        self._basis = in_lanes(terms.basis[self._order])
-
-        # The totals of `sweep_cells` before any row is added.
-        self._offset = np.append(in_lanes(target.offset), [0.0, 0.0])
-        self._reach = np.ascontiguousarray(self._reaches(terms, target.pool))
+        basis = terms.basis
+        self._metric = basis @ basis.mT
+        # With an effect for each group, a row moves only a few entries of W g.
+        self._basis = scipy.sparse.csr_array(basis.reshape(rows * basis.shape[1], target.size))
+        self._offset = target.offset.copy()
+        self._reach = np.ascontiguousarray(self._reaches(target.pool))
+        self._visits = self._order_of_visits()
         self.error = 0.0
         if not self.exact:
             self._measure_error(terms, target.pool[:_ERROR_DRAWS])
 
-    def _reaches(self, terms: RowTerms, pool: Array) -> Array:
+    def _order_of_visits(self) -> Array:
+        """A row with more leverage takes as much longer to forget its value, and gets more visits.
+
+        A row trades score mostly with those that are visited next, so the order is random.
+        """
+        chances = np.diff(self._cumulative, axis=1)[..., None]
+        slopes = np.where(chances > _TRACE, self._entries[:, : self._end, 1:], 0.0)
+        slopes -= (chances * slopes).sum(axis=1, keepdims=True)
+        leverages = np.vecdot(chances * slopes @ self._metric, slopes).sum(axis=1)
+        counts = (leverages / max(leverages.mean(), TINY)).round().clip(1, _MOST_VISITS)
+        visits = np.arange(len(counts), dtype=np.uint32).repeat(counts.astype(int))
+        return np.random.default_rng(0).permutation(visits)
+
+    def _reaches(self, pool: Array) -> Array:
         """From each cell: the longest step, in grains, and its log. The shape is (rows, cells, 2).
 
         It is shorter where the score is steep, or an outlier could never come in.
@@ -68,11 +82,10 @@ class Cells:
         rows, cells, _ = self._entries.shape
         if cells <= 2:  # binary rows flip, and read no reach
             return np.ones((rows, 1, 2), np.float32)
-        spread = typical(np.diff(self._place(pool), axis=0))[self._order]
+        spread = typical(np.diff(self._place(pool), axis=0))
         changes = np.gradient(self._entries[..., 1:], axis=1)
-        metric = (terms.basis @ terms.basis.mT)[self._order]
-        jump_a_cell = np.sqrt(np.abs(np.vecdot(changes @ metric, changes)))
-        median = (self._cumulative < 0.5).sum(axis=1)
+        jump_a_cell = np.sqrt(np.abs(np.vecdot(changes @ self._metric, changes)))
+        median = (self._cumulative[:, 1:] < 0.5).sum(axis=1)
         distance = np.abs(np.arange(cells) - median[:, None])
         longest = np.minimum(
             _REACH * spread[:, None] + _REACH_GROWTH * distance, _LONGEST_JUMP / jump_a_cell
@@ -91,7 +104,7 @@ class Cells:
         gaps = np.column_stack(
             [read_gradient - terms.gradient(slopes), read_logp - logp.sum(axis=1)]
         )
-        self._offset[: self._size] -= gaps.mean(axis=0)[:-1]
+        self._offset -= gaps.mean(axis=0)[:-1]
         self.error = float(np.sqrt(gaps.var(axis=0).sum()))
 
     def holds(self, x: Array) -> Array:
@@ -99,21 +112,20 @@ class Cells:
         places = self._place(x)
         return (places.min(axis=1) >= 0) & (places.max(axis=1) < self._end)
 
-    def _sweep(self, places: Array, sweeps: int, seeds: Array) -> Array:
-        """Move `places` in place, and return the totals of `sweep_cells`."""
-        totals = np.tile(self._offset, (len(places), 1))
-        arrays = (places, totals, self._entries, self._cumulative, self._basis, self._reach)
-        settings = (sweeps, self._fresh_share, not self.exact, seeds)
-        compiled(sweep_cells)(*arrays, *settings)
-        return totals
+    def _totals(self, places: Array) -> tuple[Array, Array]:
+        """For places of shape (rows, chains): the table's log density, and W g as (d, chains)."""
+        rows, _, layers = self._entries.shape
+        chains = places.shape[1]
+        readings = np.empty((rows, layers, chains))
+        compiled(read_cells)(places, self._entries, readings)
+        slopes = readings[:, 1:].reshape(rows * (layers - 1), chains)
+        return readings[:, 0].sum(axis=0), self._basis.T @ slopes + self._offset[:, None]
 
     def _read(self, x: Array) -> tuple[Array, Array]:
         """The log density and W g, as a table of continuous values has them."""
         assert self._log_slope is not None
-        places = self._place(x).take(self._order, axis=1)
-        totals = self._sweep(places, sweeps=0, seeds=np.zeros(len(x), np.uint64))
-        logp = totals[:, -2] - self._log_slope(x).sum(axis=1)
-        return logp, totals[:, : self._size]
+        logp, gradient = self._totals(self._place(x).T.copy())
+        return logp - self._log_slope(x).sum(axis=1), gradient.T
 
     def log_density(self, x: Array) -> Array:
         """The density that the sweeps keep. NaN for a data set that the table does not hold."""
@@ -124,23 +136,56 @@ class Cells:
         return found
 
     def run(self, x: Array, steps: int, rng: Rng) -> tuple[Array, Array]:
-        """As `Moves.run`, for data sets that the table holds."""
+        """As `Moves.run`, for data sets that the table holds.
+
+        Each chain tosses a coin to go forwards or backwards, and that makes the whole reversible.
+        """
         start = self._place(x)
-        places = start.take(self._order, axis=1)
-        seeds = rng.integers(_SEEDS, size=len(x), dtype=np.uint64)
-        accepted = self._sweep(places, steps, seeds)[:, -1]
-        places = places.take(self._back, axis=1)
-        new = self._value(places)
+        end = np.empty(x.shape)
+        accepted = np.empty(len(x))
+        goes_back = rng.random(len(x)) < 0.5
+        for chains, visits in [(~goes_back, self._visits), (goes_back, self._visits[::-1].copy())]:
+            places = start[chains].T.copy()
+            accepted[chains] = self._sweep(places, steps, visits, rng)
+            end[chains] = places.T
+        new = self._value(end)
         if not self.exact:  # the way to a place and back would round a value that never moved
-            new = np.where(places == start, x, new)
-        return new, accepted / (steps * x.shape[1])
+            new = np.where(end == start, x, new)
+        return new, accepted / (steps * len(self._visits))
+
+    def _sweep(self, places: Array, steps: int, visits: Array, rng: Rng) -> Array:
+        """Move `places` in place, and return the number of moves that each chain accepted."""
+        chains = places.shape[1]
+        accepted = np.zeros(chains)
+        if not chains:
+            return accepted
+        gradient = np.ascontiguousarray(self._totals(places)[1])
+        basis = self._basis
+        sparse = (basis.indptr.astype(np.uint32), basis.indices.astype(np.uint32), basis.data)
+        for _ in range(steps):
+            compiled(sweep_cells)(
+                places,
+                gradient,
+                visits,
+                rng.random(chains) < self._fresh_share,
+                rng.random((len(visits), chains)),
+                rng.standard_exponential((len(visits), chains)),
+                self._entries,
+                self._cumulative,
+                self._reach,
+                sparse,
+                self._metric,
+                not self.exact,
+                accepted,
+            )
+        return accepted
 
 
 def _distribution_functions(logp: Array) -> Array:
-    """From log masses of shape (rows, cells), each known up to its row's constant."""
+    """From 0 to 1, for log masses of shape (rows, cells) that are known up to a row's constant."""
     logp = logp.astype(float)
     cumulative = np.exp(logp - logp.max(axis=1, keepdims=True)).cumsum(axis=1)
-    return cumulative / cumulative[:, -1:]
+    return np.pad(cumulative / cumulative[:, -1:], [(0, 0), (1, 0)])
 
 
 def cells_for(target: Target, terms: RowTerms, fresh_share: float) -> Cells | None:

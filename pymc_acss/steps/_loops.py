@@ -1,6 +1,6 @@
 """The compiled loops. They depend on no model and no size, so Numba's cache on disk serves all.
 
-Numba is imported on first use, so each loop is a plain function that calls only those of `_lanes`.
+Numba is imported on first use, so each loop is a plain function that calls no other of ours.
 Throughout, `gradient` is W g, and a move that shifts it by s costs s · (W g + s / 2).
 """
 
@@ -11,31 +11,21 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pymc_acss._base import Array, Rng
-from pymc_acss.steps._lanes import LANES, load, spread, store, total
 
 # The values, with shape (chains, values); each row's log density, with shape (chains, rows);
 # and its slopes, with shape (predictors, chains, rows).
 RowState: TypeAlias = tuple[Array, Array, Array]
+# The three arrays of a matrix in compressed rows: where each row starts, its columns, and their
+# weights. Row i * predictors + k is what a unit of slope k in row i of the data adds to W g.
+SparseBasis: TypeAlias = tuple[Array, Array, Array]
 
-_STRETCH = 1024  # rows of a table whose working arrays fit in cache together
 FINE = 2.0**-12  # a step between cells is a multiple of this, so no rounding can change it
-_TILE = 128  # rows whose shifts are gathered at once, few enough for the fastest cache
-_CACHE_LINE = 8 // LANES  # blocks
-
-# SplitMix64, a generator that costs a fraction of a call to NumPy's.
-_GAP = 0x9E3779B97F4A7C15  # between its states
-_MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
-_SHIFTS = (30, 27, 31)
-_HALF_WORD = 32  # bits; each half of a word gives one uniform
-_RESOLUTION = 2.0**-_HALF_WORD  # of such a uniform
 
 
 @cache
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """The loop as Numba compiles it. It releases the GIL, so threads can share it."""
     import numba
-
-    from pymc_acss.steps import _lanes_numba  # noqa: F401  # it registers the lanes
 
     options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     try:
@@ -49,117 +39,50 @@ def sweep_rows(
     proposal: RowState,
     gradient: Array,
     allowance: Array,
-    fresh: Array,
-    uniforms: Array,
+    visits: Array,
     basis: Array,
     entries: Array,
     counts: Array,
-    places: Array,
-    stretch: int,
 ) -> None:
-    """Accept or reject a proposal for rows of each chain, in a fresh random order, in place.
+    """Accept or reject a proposal for some rows of each chain, one after another, in place.
 
     Parameters
     ----------
     state, proposal : RowState
         The rows that are accepted are copied from the second to the first.
-    gradient : array of shape (chains, blocks, LANES)
+    gradient : array of shape (chains, d)
         W g, which is kept up to date.
     allowance : array of shape (chains, rows)
         The log Hastings ratio, less the log of a uniform.
-    fresh : array of shape (chains,)
-        Whether a chain's proposals come from the rows' own law, which then cancels.
-    uniforms : array of shape (chains, visits)
-        One for each row to visit, to choose the order.
-    basis : array of shape (rows, predictors, blocks, LANES)
+    visits : array of shape (chains, visits)
+        The rows to visit, in order.
+    basis : array of shape (rows, predictors, d)
         A row adds its slopes times its basis to W g.
     entries : array of shape (rows, width)
         The values that each row holds.
     counts : array of shape (chains,)
         It gains the number of rows accepted.
-    places : array of shape (rows,)
-        Where each row stands in `basis`.
-    stretch : int
-        The places are shuffled within each stretch of this many. The stretches are taken forwards
-        or backwards, so an order is as likely as its reverse.
     """
     x, logp, slopes = state
     new_x, new_logp, new_slopes = proposal
-    rows, predictors, blocks, _ = basis.shape
-    visits = uniforms.shape[1]
-    order = np.empty(rows, np.uint32)
-    accepted = np.empty(rows, np.bool_)
-    shifts = np.empty((_TILE, blocks, LANES))
-    allowed = np.empty(_TILE)
-    packed = np.empty((rows, predictors + 1))
+    _, predictors, d = basis.shape
+    shift = np.empty(d)
     for chain in range(len(x)):
-        # Put each row's numbers side by side, so that a visit to it misses the cache only once.
-        for i in range(rows):
-            order[i] = i
-            accepted[i] = False
-            gain = 0.0 if fresh[chain] else new_logp[chain, i] - logp[chain, i]
-            ratio = allowance[chain, i] + gain
-            packed[places[i], predictors] = ratio if abs(new_logp[chain, i]) < np.inf else -np.inf
+        for i in visits[chain]:
+            for j in range(d):
+                shift[j] = 0.0
             for k in range(predictors):
-                packed[places[i], k] = new_slopes[k, chain, i] - slopes[k, chain, i]
-
-        # Shuffle each stretch. The last pick has no use for its uniform, which picks the direction.
-        for start in range(0, visits, stretch):
-            end = min(start + stretch, rows)
-            for t in range(start, min(end, visits)):
-                pick = np.uint32(t) + np.uint32(uniforms[chain, t] * (end - t))
-                order[t], order[pick] = order[pick], order[t]
-        if stretch < rows and uniforms[chain, rows - 1] < 0.5:
-            for t in range(rows // 2):
-                order[t], order[rows - 1 - t] = order[rows - 1 - t], order[t]
-
-        cached = -1
-        for start in range(0, visits, _TILE):
-            tile = order[start : min(start + _TILE, visits)]
-            # Memory is faster read in order, so bring each stretch into the cache that way.
-            if stretch < rows and tile[-1] // stretch != cached:
-                cached = tile[-1] // stretch
-                unused = 0.0
-                for i in range(cached * stretch, min((cached + 1) * stretch, rows)):
-                    for k in range(predictors):
-                        for j in range(0, blocks, _CACHE_LINE):
-                            unused += packed[i, k] + basis[i, k, j, 0]
-                allowed[0] = unused  # or the compiler drops the loop
-
-            # Gather the tile's shifts, in loads that do not wait for each other.
-            for t in range(len(tile)):
-                i = tile[t]
-                squares = spread(0.0)
-                for j in range(blocks):
-                    shift = spread(0.0)
-                    for k in range(predictors):
-                        shift = shift + spread(packed[i, k]) * load(basis, (i, k, j))
-                    store(shifts, (t, j), shift)
-                    squares = squares + shift * shift
-                allowed[t] = packed[i, predictors] - 0.5 * total(squares)
-                if not total(squares) < np.inf:  # rejected, and no NaN may reach W g
-                    allowed[t] = -np.inf
-                    for j in range(blocks):
-                        store(shifts, (t, j), spread(0.0))
-
-            # Decide on each row in turn, with no branch: it would be mispredicted half of the time.
-            for t in range(len(tile)):
-                costs = spread(0.0)
-                for j in range(blocks):
-                    costs = costs + load(shifts, (t, j)) * load(gradient, (chain, j))
-                take = total(costs) < allowed[t]
-                accepted[tile[t]] = take
-                for j in range(blocks):
-                    shift = spread(np.float64(take)) * load(shifts, (t, j))
-                    store(gradient, (chain, j), load(gradient, (chain, j)) + shift)
-
-        # List the accepted rows at the head of `order`, again with no branch, and copy them.
-        count = 0
-        for i in range(rows):
-            order[count] = i
-            count += accepted[places[i]]
-        counts[chain] += count
-        for i in order[:count]:
+                change = new_slopes[k, chain, i] - slopes[k, chain, i]
+                for j in range(d):
+                    shift[j] += change * basis[i, k, j]
+            cost = logp[chain, i] - new_logp[chain, i]
+            for j in range(d):
+                cost += shift[j] * (gradient[chain, j] + 0.5 * shift[j])
+            if not -np.inf < cost < allowance[chain, i]:
+                continue
+            counts[chain] += 1
+            for j in range(d):
+                gradient[chain, j] += shift[j]
             logp[chain, i] = new_logp[chain, i]
             for k in range(predictors):
                 slopes[k, chain, i] = new_slopes[k, chain, i]
@@ -167,199 +90,150 @@ def sweep_rows(
                 x[chain, entries[i, m]] = new_x[chain, entries[i, m]]
 
 
+def read_cells(places: Array, table: Array, readings: Array) -> None:
+    """Fill `readings`, of shape (rows, 1 + predictors, chains), from a table.
+
+    The other arguments are as for `sweep_cells`.
+    """
+    rows, cells, layers = table.shape
+    for i in range(rows):
+        for chain in range(places.shape[1]):
+            cell = np.uint32(places[i, chain])
+            after = np.uint32(min(cell + 1, cells - 1))
+            fraction = places[i, chain] - cell
+            for k in range(layers):
+                low = np.float64(table[i, cell, k])
+                rise = table[i, after, k] - low if fraction else 0.0
+                readings[i, k, chain] = low + fraction * rise
+
+
 def sweep_cells(
     places: Array,
-    totals: Array,
+    gradient: Array,
+    visits: Array,
+    is_fresh: Array,
+    uniforms: Array,
+    allowance: Array,
     table: Array,
     cumulative: Array,
-    basis: Array,
     reach: Array,
-    sweeps: int,
-    fresh_share: float,
+    basis: SparseBasis,
+    metric: Array,
     between: bool,
-    seeds: Array,
+    counts: Array,
 ) -> None:
-    """Whole sweeps over rows whose log density and slopes are in a table, in place.
+    """One sweep over rows whose log density and slopes are in a table, in place.
 
-    Stretches of rows are taken forwards or backwards and shuffled, so an order is as likely as its
-    reverse. The work on a stretch is cut into short loops with no branch inside, as their steps
-    then overlap in the processor.
+    All chains visit a row together. Its part of the table is then in the fastest cache, and no
+    step of an inner loop waits for the one before.
 
     Parameters
     ----------
-    places : array of shape (chains, rows)
+    places : array of shape (rows, chains)
         Each row's cell, with a fraction if rows lie `between` cells.
-    totals : array of shape (chains, blocks * LANES + 2)
-        It gains the rows' part of W g and then their log density, both before any move.
-        Its last column is set to the number of moves accepted.
+    gradient : array of shape (d, chains)
+        W g, which is kept up to date.
+    visits : array of shape (visits,)
+        The rows to visit, in order.
+    is_fresh : array of shape (chains,)
+        Whether a chain proposes fresh draws, and not nearby values.
+    uniforms, allowance : arrays of shape (visits, chains)
+        A uniform for each proposal, and minus the log of another.
     table : array of shape (rows, cells, 1 + predictors)
         The log density, and then the slopes.
-    cumulative : array of shape (rows, cells that a row can be in)
-        The distribution function, for fresh draws.
-    basis : array of shape (rows, predictors, blocks, LANES)
-        A row adds its slopes times its basis to W g.
+    cumulative : array of shape (rows, 1 + cells that a row can be in)
+        The distribution function at the start of each cell, and then 1.
     reach : array of shape (rows, cells, 2)
         A nearby step is uniform, up to this many grains; and the log of that number.
-    sweeps : int
-        The number of visits to each row.
-    fresh_share : float
-        The chance that a sweep proposes fresh draws, and not nearby values.
+    basis : SparseBasis
+    metric : array of shape (rows, predictors, predictors)
+        Each row's basis times its own transpose.
     between : bool
         Whether values are continuous, so that the table is read between its cells.
-    seeds : array of shape (chains,)
-        The first state of each chain's generator.
+    counts : array of shape (chains,)
+        It gains the number of moves accepted.
     """
-    rows = len(table)
-    cells = table.shape[1]
-    _, predictors, blocks, _ = basis.shape
-    d = blocks * LANES
-    stretches = (rows - 1) // _STRETCH + 1
-    end = cells - 1 if between else cells  # all places lie below it
+    _, cells, layers = table.shape
+    starts, columns, weights = basis
+    predictors = layers - 1
+    chains = len(counts)
+    end = cumulative.shape[1] - 1  # all places lie below it
     grain = FINE if between else 1.0
-    gap = np.uint64(_GAP)
     to_next = np.uint32(between)  # from a cell to the other one that a reading needs
+    new = np.empty(chains)
+    left = np.empty(chains)  # of the allowance, as the costs are paid
+    changes = np.empty((layers, chains))
 
-    gradient = np.empty((blocks, LANES))
-    order = np.empty(_STRETCH, np.uint32)
-    taken = np.empty(_STRETCH, np.bool_)
-    words = np.empty((2, _STRETCH), np.uint64)  # to accept and shuffle; and to propose
-    new = np.empty(_STRETCH)
-    allowed = np.empty(_STRETCH)
-    shifts = np.empty((_STRETCH, blocks, LANES))
-    changes = np.empty((predictors + 1, _STRETCH))
-    i: Any  # unsigned where it can be, which spares Numba's check for a negative index
+    # Indices are unsigned where they can be, which spares Numba's check for a negative one.
+    for visit in range(len(visits)):
+        i = visits[visit]
 
-    def bits(state: Any) -> Any:
-        state = (state ^ (state >> np.uint64(_SHIFTS[0]))) * np.uint64(_MULTIPLIERS[0])
-        state = (state ^ (state >> np.uint64(_SHIFTS[1]))) * np.uint64(_MULTIPLIERS[1])
-        return state ^ (state >> np.uint64(_SHIFTS[2]))
+        # Propose a place for the row in each chain, with its log Hastings ratio.
+        for c in range(chains):
+            now = places[i, c]
+            cell = np.uint32(now)
+            uniform = uniforms[visit, c]
+            if is_fresh[c]:  # by a binary search of the distribution function
+                found = np.uint64(0)
+                span = np.uint64(end)
+                while span > np.uint64(1):
+                    half = span >> np.uint64(1)
+                    found += half * np.uint64(cumulative[i, found + half] <= uniform)
+                    span -= half
+                low = cumulative[i, found]
+                fraction = (uniform - low) / (cumulative[i, found + np.uint64(1)] - low)
+                new[c] = found + between * (np.floor(fraction / FINE) + 0.5) * FINE
+                ratio = np.float64(table[i, cell, 0]) - table[i, found, 0]
+            elif cells == 2:  # by a flip
+                new[c] = 1 - now
+                ratio = 0.0
+            else:  # by a nearby step
+                move = np.ceil(reach[i, cell, 0] * abs(2 * uniform - 1))
+                to = now + np.copysign(move * grain, uniform - 0.5)
+                inside = (to >= 0) & (to < end)
+                new[c] = to if inside else now
+                other = np.uint32(new[c])
+                can_return = inside & (move <= reach[i, other, 0])
+                ratio = np.float64(reach[i, cell, 1]) - reach[i, other, 1]
+                ratio = ratio if can_return else -np.inf
+            left[c] = allowance[visit, c] + ratio
 
-    def low_uniform(word: Any) -> float:
-        return (np.int64(np.uint32(word)) + 0.5) * _RESOLUTION
-
-    def high_uniform(word: Any) -> float:
-        return (np.int64(np.uint32(word >> np.uint64(_HALF_WORD))) + 0.5) * _RESOLUTION
-
-    for chain in range(len(places)):
-        state = seeds[chain]
-        now = places[chain]
-        accepted = 0
-
-        # Add up the log density and W g at the start.
-        for j in range(d):
-            gradient[j // LANES, j % LANES] = totals[chain, j]
-        for i in range(rows):
-            cell = np.uint32(now[i])
-            for k in range(predictors + 1):
-                value = np.float64(table[i, cell, k])
+        # Read the change in its log density and slopes.
+        for k in range(layers):
+            for c in range(chains):
+                cell = np.uint32(places[i, c])
+                other = np.uint32(new[c])
+                before = np.float64(table[i, cell, k])
+                after = np.float64(table[i, other, k])
                 if between:
-                    value += (now[i] - cell) * (table[i, cell + to_next, k] - value)
-                if k == 0:
-                    totals[chain, d] += value
-                else:
-                    for j in range(blocks):
-                        shift = spread(value) * load(basis, (i, k - 1, j))
-                        store(gradient, (j,), load(gradient, (j,)) + shift)
-        for j in range(d):
-            totals[chain, j] = gradient[j // LANES, j % LANES]
+                    before += (places[i, c] - cell) * (table[i, cell + to_next, k] - before)
+                    after += (new[c] - other) * (table[i, other + to_next, k] - after)
+                changes[k, c] = after - before
 
-        for _ in range(sweeps):
-            state += gap
-            fresh = low_uniform(bits(state)) < fresh_share
-            forwards = high_uniform(bits(state)) < 0.5
-            for number in range(stretches):
-                start = _STRETCH * (number if forwards else stretches - 1 - number)
-                length = min(_STRETCH, rows - start)
-                for t in range(length):
-                    state += gap + gap
-                    words[0, t] = bits(state - gap)
-                    words[1, t] = bits(state)
-                    order[t] = t
-                    allowed[t] = -np.log(low_uniform(words[0, t]))
+        # Pay for the shift in W g.
+        for k in range(predictors):
+            for m in range(predictors):
+                weight = 0.5 * metric[i, k, m]
+                for c in range(chains):
+                    left[c] -= weight * changes[k + 1, c] * changes[m + 1, c]
+            for entry in range(starts[i * predictors + k], starts[i * predictors + k + 1]):
+                j = columns[entry]
+                weight = weights[entry]
+                for c in range(chains):
+                    left[c] -= weight * changes[k + 1, c] * gradient[j, c]
 
-                # Propose a place for each row, and add its log Hastings ratio to `allowed`.
-                if fresh:  # by a binary search of the distribution functions, all rows in step
-                    span = end
-                    for t in range(length):
-                        new[t] = 0.0
-                    while span > 1:
-                        half = span >> 1
-                        for t in range(length):
-                            edge = cumulative[np.uint32(start + t), np.uint32(new[t] + half - 1)]
-                            new[t] += half * (edge < low_uniform(words[1, t]))
-                        span -= half
-                    for t in range(length):
-                        i = np.uint32(start + t)
-                        old_logp = np.float64(table[i, np.uint32(now[i]), 0])
-                        allowed[t] += old_logp - table[i, np.uint32(new[t]), 0]
-                        new[t] += between * high_uniform(words[1, t])
-                elif cells == 2:  # by a flip
-                    for t in range(length):
-                        new[t] = 1 - now[np.uint32(start + t)]
-                else:  # by a nearby step
-                    for t in range(length):
-                        i = np.uint32(start + t)
-                        size = 2 * low_uniform(words[1, t]) - 1
-                        cell = np.uint32(now[i])
-                        move = np.ceil(reach[i, cell, 0] * abs(size))
-                        to = now[i] + np.copysign(move * grain, size)
-                        inside = (to >= 0) & (to < end)
-                        new[t] = to if inside else now[i]
-                        other = np.uint32(new[t])
-                        ratio = allowed[t] + reach[i, cell, 1] - reach[i, other, 1]
-                        can_return = move <= reach[i, other, 0]
-                        allowed[t] = ratio if inside & can_return else -np.inf
-
-                # Read the change in each row's log density and slopes.
-                for k in range(predictors + 1):
-                    for t in range(length):
-                        i = np.uint32(start + t)
-                        cell = np.uint32(now[i])
-                        other = np.uint32(new[t])
-                        before = np.float64(table[i, cell, k])
-                        after = np.float64(table[i, other, k])
-                        if between:
-                            before += (now[i] - cell) * (table[i, cell + to_next, k] - before)
-                            after += (new[t] - other) * (table[i, other + to_next, k] - after)
-                        changes[k, t] = after - before
-
-                # Find each row's shift, and pay the part of its cost that the order cannot change.
-                for t in range(length):
-                    i = np.uint32(start + t)
-                    squares = spread(0.0)
-                    for j in range(blocks):
-                        shift = spread(0.0)
-                        for k in range(predictors):
-                            shift = shift + spread(changes[k + 1, t]) * load(basis, (i, k, j))
-                        store(shifts, (t, j), shift)
-                        squares = squares + shift * shift
-                    allowed[t] += changes[0, t] - 0.5 * total(squares)
-
-                # Shuffle the rows, decide on each in turn, and move those that were taken.
-                for t in range(length):
-                    pick = np.uint32(t + high_uniform(words[0, t]) * (length - t))
-                    order[t], order[pick] = order[pick], order[t]
-                last = order[0]
-                take = False
-                for t in range(length):
-                    i = order[t]
-                    weight = spread(np.float64(take))
-                    costs = spread(0.0)
-                    for j in range(blocks):  # one pass adds the last shift, and prices this one
-                        updated = load(gradient, (j,)) + weight * load(shifts, (last, j))
-                        store(gradient, (j,), updated)
-                        costs = costs + load(shifts, (i, j)) * updated
-                    take = total(costs) < allowed[i]
-                    taken[i] = take
-                    last = i
-                if take:
-                    for j in range(blocks):
-                        store(gradient, (j,), load(gradient, (j,)) + load(shifts, (last, j)))
-                for t in range(length):
-                    i = np.uint32(start + t)
-                    now[i] = taken[t] * new[t] + (1 - taken[t]) * now[i]
-                    accepted += taken[t]
-        totals[chain, d + 1] = accepted
+        # Make the moves that are accepted.
+        for c in range(chains):
+            is_taken = left[c] + changes[0, c] > 0
+            places[i, c] = new[c] if is_taken else places[i, c]
+            left[c] = is_taken
+            counts[c] += is_taken
+        for k in range(predictors):
+            for entry in range(starts[i * predictors + k], starts[i * predictors + k + 1]):
+                j = columns[entry]
+                weight = weights[entry]
+                for c in range(chains):
+                    gradient[j, c] += weight * left[c] * changes[k + 1, c]
 
 
 def sweep_pairs(

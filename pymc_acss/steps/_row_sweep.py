@@ -1,7 +1,5 @@
 """The tuned kernel for independent rows."""
 
-from functools import cached_property
-
 import numpy as np
 
 from pymc_acss._anchors.target import Target
@@ -9,14 +7,16 @@ from pymc_acss._base import Array, Rng
 from pymc_acss._likelihood.proposals import LocalProposals
 from pymc_acss.steps._cells import cells_for
 from pymc_acss.steps._kernel import Moves
-from pymc_acss.steps._lanes import in_lanes
 from pymc_acss.steps._loops import RowState, compiled, sweep_rows
 from pymc_acss.steps._row_terms import RowTerms
 from pymc_acss.steps._transfer import transfers_for
 
 _FRESH_SHARE = 0.25  # of sweeps, which propose new draws; the rest are local, for outliers
 _FRESH_SHARE_OF_FLIPS = 0.1  # a flip always proposes a change, and a fresh draw often does not
-_STRETCH = 2048  # rows whose scores fit in cache together
+
+# A sweep over a table is fastest with many chains side by side, as far as memory allows.
+_CHAINS_A_CHUNK = 256
+_MOST_VALUES_A_CHUNK = 2**22
 
 # Simulated data show no outliers, so the steps that one needs to come in are a floor on L.
 _LEAST_STEPS_BOUNDED = 10  # an outlier can be swapped for a typical value at once
@@ -29,7 +29,7 @@ _BOUNDED_GROWTH = 4  # in the jump of W g; an unbounded score would grow as the 
 
 
 class RowSweepMoves(Moves):
-    """A step proposes a value for every row, then accepts or rejects each in random order.
+    """A step proposes a value for every row, then accepts or rejects each in turn.
 
     Fresh draws forget the data quickly. Local proposals let an outlier give up its share of the
     score a little at a time, which no swap for a typical value can do.
@@ -55,6 +55,9 @@ class RowSweepMoves(Moves):
         self.is_exact = self._cells is None or self._cells.exact
         if self._cells is None:
             self._terms.look_up_counts(target)
+        else:
+            wanted = max(_CHAINS_A_CHUNK * likelihood.size, self.values_a_chunk)
+            self.values_a_chunk = min(wanted, _MOST_VALUES_A_CHUNK)
         self.least_steps = self._steps_for_an_outlier(target)
 
     def _steps_for_an_outlier(self, target: Target) -> int:
@@ -90,53 +93,40 @@ class RowSweepMoves(Moves):
         new[~held], rates[~held] = self._run_on_the_graph(x[~held], steps, rng)
         return new, rates
 
-    @cached_property
-    def _layout(self) -> tuple[Array, Array]:
-        """Each row's place in the basis, and the basis."""
-        rows = self._rows.count
-        # The rows of a stretch trade score mostly with each other, so they are drawn at random.
-        order = np.random.default_rng(0).permutation(rows) if rows > _STRETCH else np.arange(rows)
-        return np.argsort(order).astype(np.uint32), in_lanes(self._terms.basis[order])
-
     def _run_on_the_graph(self, x: Array, steps: int, rng: Rng) -> tuple[Array, Array]:
         logp, slopes = self._terms(x)
         x = x.copy()
         state = (x, logp, slopes)
-        gradient = in_lanes(self._terms.gradient(slopes))
-        flat = gradient.reshape(len(x), gradient.shape[1] * gradient.shape[2])  # a view
+        gradient = self._terms.gradient(slopes)
         visits = int(np.ceil(self.share * self._rows.count))
         accepted = np.zeros(len(x))
         transferred = np.zeros(len(x))
         # Transfers come before and after every sweep, so the whole reads the same both ways.
         for step in range(steps + 1):
             if self._transfers is not None:
-                transferred += self._transfers.run(state, flat, rng) / (steps + 1)
+                transferred += self._transfers.run(state, gradient, rng) / (steps + 1)
             if step < steps:
                 accepted += self._sweep(state, gradient, visits, rng)
         return x, np.maximum(accepted / (steps * visits), transferred)
 
     def _sweep(self, state: RowState, gradient: Array, visits: int, rng: Rng) -> Array:
         """Try to move `visits` rows of each chain, in place. Returns how many were accepted."""
-        x = state[0]
+        x, logp, _ = state
         new, allowance, fresh = self._propose(x, rng)
+        new_logp, new_slopes = self._terms(new)
+        allowance[fresh] = logp[fresh] - new_logp[fresh]  # the rows' own law cancels
         allowance += rng.standard_exponential(allowance.shape)
-        uniforms = rng.random((len(x), visits))
-        places, basis = self._layout
-        # To visit only some rows, all must be shuffled together.
-        stretch = _STRETCH if visits == self._rows.count else self._rows.count
+        rows = np.broadcast_to(np.arange(self._rows.count, dtype=np.uint32), logp.shape)
         accepted = np.zeros(len(x))
         compiled(sweep_rows)(
             state,
-            (new, *self._terms(new)),
+            (new, new_logp, new_slopes),
             gradient,
             allowance,
-            fresh,
-            uniforms,
-            basis,
+            np.ascontiguousarray(rng.permuted(rows, axis=1)[:, :visits]),
+            self._terms.basis,
             self._rows.entries,
             accepted,
-            places,
-            stretch,
         )
         return accepted
 
