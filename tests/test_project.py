@@ -110,6 +110,7 @@ def test_a_refresh_rewrites_outputs_and_nothing_else(before, after, left, tmp_pa
         ("validation/time_and_place.py --quick named", "| The same, reach 0.3 |"),
         ("validation/impact_study.py --quick coverage shifts", "| normal | omitted covariate |"),
         ("validation/real_data.py --quick", "| `MASS/newcomb` | normal | 0.001 | outliers"),
+        ("validation/seed_study.py --quick", "| normal |"),
         ("validation/noise_study.py --quick logistic", "| logistic | 20 | 1 |"),
         ("validation/inference_study.py --quick", "| two true nulls"),
         ("benchmarks/benchmark.py --quick peers", "| Weibull |"),

@@ -34,7 +34,7 @@ from pymc_acss._model.for_draw import ModelForDraw, ModelWithIncompleteData
 from pymc_acss._model.null_model import NullModel
 
 METHOD = "Posterior aCSS"
-_ROWS_A_SCORE = 2000  # from here on, a regression on the score does as well as the pin
+ROWS_A_SCORE = 2000  # from here on, a regression on the score does as well as the pin
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def anchor_at_draw(
         estimate=estimate,
         model_data=model_data,
         pilot=pilot,
-        target=pinned if pins else _unpinned(pinned),
+        target=pinned if pins else pinned.unpinned(),
         method=METHOD,
         null=_null_in_words(null_model) + completion,
         scores=scores,
@@ -114,7 +114,7 @@ def _should_pin(pilot: Pilot, scores: Scores, wanted: bool | None) -> bool:
         return True
     if wanted is not None:
         return wanted
-    pin_pays = scores.by_row and pilot.rows.count < _ROWS_A_SCORE * scores.size
+    pin_pays = scores.by_row and pilot.rows.count < ROWS_A_SCORE * scores.size
     return pin_pays and _has_local_moves(pilot)
 
 
@@ -148,10 +148,6 @@ def _score_map(pilot: Pilot, scores: Scores, noise: float) -> Array:
     if scipy.sparse.issparse(whitener):
         whitener = whitener.toarray()
     return scores.directions @ whitener / np.sqrt(noise)
-
-
-def _unpinned(target: Target) -> Target:
-    return replace(target, score_map=target.score_map[:, :0], offset=target.offset[:0])
 
 
 def _conflict(

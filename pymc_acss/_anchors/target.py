@@ -3,7 +3,7 @@
 Throughout, `x` is a batch of flat data sets, of shape (count, n).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -41,6 +41,9 @@ class Target:
     def plain(self) -> bool:
         """Whether those two factors are all: no determinant, and no indicator."""
         return True
+
+    def unpinned(self) -> "Target":
+        return replace(self, score_map=self.score_map[:, :0], offset=self.offset[:0])
 
     def sampler(self) -> ForwardSampler:
         """Exact draws, with nothing pinned."""

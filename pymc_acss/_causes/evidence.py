@@ -19,9 +19,9 @@ from pymc_acss.stats._statistic import Statistic
 LEVEL = 0.05  # at which a check has findings
 SUSPECT = 0.1  # a cause is tried if a statistic that looks for it has a p-value this small
 
-# The tail of the copies is their top twentieth, and five at least.
+# The tail of the copies is their top twentieth, and 15 at least, unless that is over a third.
 _TAIL_SHARE = 20
-_LEAST_IN_TAIL = 5
+_LEAST_IN_TAIL = 15
 _LEAST_EXCESS = 0.3  # in sds: a normal tail's mean excess, as a floor for a tail with ties
 _NO_SPREAD = 1e-12
 _MOST_SURPRISE = 1e6
@@ -49,7 +49,7 @@ class Tested:
     def surprise(self) -> float:
         """Minus the log of the p-value. Past the copies, their tail is taken to be exponential."""
         null = np.sort(self.values[1:])
-        count = min(max(_LEAST_IN_TAIL, len(null) // _TAIL_SHARE), len(null) - 1)
+        count = min(max(_LEAST_IN_TAIL, len(null) // _TAIL_SHARE), len(null) // 3)
         start = null[-1 - count]
         if self.values[0] <= start or not count:
             return float(-np.log(self.pvalue))

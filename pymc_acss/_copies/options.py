@@ -55,6 +55,12 @@ class Options:
         """Whether the user asks for copies by a Markov chain."""
         return self.step is not None or self.sampler not in ("auto", "iid")
 
+    @property
+    def leaves_the_pin_open(self) -> bool:
+        """Whether the user has said nothing of how an estimate's copies are to be made."""
+        is_tuned = any(one is not None for one in (self.steps, self.noise, self.sigma))
+        return not (self.chained or is_tuned or self.sampler == "iid" or self.adjust is False)
+
     def falling_back(self) -> "Options":
         """For a caller that wants a test wherever one can be had. `penalty=None` forbids it."""
         return replace(self, falls_back=self.penalty is not None)

@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_acss._adapters.adapter import Adapter
 from pymc_acss._anchors.choice import AllDraws
 from pymc_acss._anchors.fitted import fit_of
+from pymc_acss._anchors.forward import forward_if_large
 from pymc_acss._anchors.penalties import PenaltyOption
 from pymc_acss._base import Seed, warn
 from pymc_acss._causes.explain import explain, finding_of, views_of
@@ -136,6 +137,9 @@ def check(
     names = read_names(adapter.model, var_names)
     read = read_model(adapter, data, idata, redraw, options, by_default="default")
     anchor = condition(read, options)
+    if options.leaves_the_pin_open:
+        with numerics(anchor.model_data.names):
+            anchor = forward_if_large(anchor, options.seed)
     fit = fit_of(anchor, options.seed, context)
     with numerics(anchor.model_data.names):
         (battery,) = choice.batteries([fit])

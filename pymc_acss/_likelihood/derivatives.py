@@ -101,7 +101,7 @@ def batches_for(tape: Tape, name: str, values: Array) -> list[Array]:
 def in_chunks(function: Callable[..., Expansion], width: int, *batches: Array) -> Expansion:
     """`function(*batches)`, a stretch at a time. A batch of one row goes with every stretch."""
     count = max(len(batch) for batch in batches)
-    size = max(1, _CHUNK // width)
+    size = max(1, _CHUNK // max(width, 1))
     if count <= size:
         return function(*batches)
     parts = []

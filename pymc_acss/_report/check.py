@@ -38,6 +38,10 @@ _VIEWS = (
     "survival",
 )
 _MOST_PANELS = 6
+# The largest p-value for each wording of the headline. `LEVEL` lies inside the second.
+_STRONG_EVIDENCE = 0.01
+_SOME_EVIDENCE = 0.1
+_LITTLE_EVIDENCE = 0.2
 _FORMAT_VERSION = 3
 _ARRAYS_OF_A_VIEW = ("curves", "dots")
 # The fields that are tuples of sentences. A file has each under its name without the underscore.
@@ -161,14 +165,21 @@ class CheckResult(Tabled):
 
     @property
     def _verdict(self) -> str:
+        """Graded, so that two p-values on either side of the level read alike."""
+        if (len(self.null_distributions) + 1) * LEVEL < 1:
+            return "There are too few copies to reject any model."
+        if self.pvalue > _LITTLE_EVIDENCE:
+            return "No misfit found."
+        if self.pvalue > _SOME_EVIDENCE:
+            return "Little evidence of misfit."
+        is_strong = self.pvalue <= _STRONG_EVIDENCE
+        against = "Rejected" if is_strong else "Some evidence against the model"
         causes = {finding.cause for finding in self._findings}
-        if self.pvalue > LEVEL:
-            few = (len(self.null_distributions) + 1) * LEVEL < 1
-            return "There are too few copies to reject any model." if few else "No misfit found."
         if causes and causes <= {cause.name for cause in CAUSES if cause.is_of_recording}:
-            return "Rejected, for the way the data were recorded."
-        doubt = self._conflict is not None and self._conflict.explains
-        return "Rejected." if doubt else "The model does not fit."
+            return f"{against}, for the way the data were recorded."
+        if self._conflict is not None and self._conflict.explains:
+            return f"{against}."
+        return "The model does not fit." if is_strong else "Some evidence of misfit."
 
     def _opening(self) -> list[str]:
         if self.pvalue <= LEVEL or not (self.tested and self._looked_for):
@@ -176,6 +187,8 @@ class CheckResult(Tabled):
         points = [
             f"Looked for: {', '.join(self._looked_for)}. This does not show that the model is true."
         ]
+        if self.pvalue <= _SOME_EVIDENCE:
+            points.insert(0, f"Most of it is from {self._worst}, and too weak to name a cause.")
         if self._not_looked_for:
             points.append(f"Not looked for: {'; '.join(self._not_looked_for)}.")
         return points

@@ -89,14 +89,14 @@ class Averaged:
 
     @cached_property
     def distribution(self) -> Distribution:
-        """Each stretch adds a ramp from 0 to 1, as in the PIT of Czado, Gneiting and Held (2009)."""
+        """Each stretch adds a ramp from 0 to 1, as in Czado, Gneiting and Held (2009)."""
         levels = scipy.special.ndtr(_GRID)
         ramps = self._rises_from(self._low, levels) - self._rises_from(self._high, levels)
         widths = _GRID_STEP * _PEAK * np.exp(-0.5 * _GRID**2)
         return Distribution(levels, widths, ramps / self._per_mass.shape[1] - levels)
 
     def _rises_from(self, end: _End, levels: Array) -> Array:
-        """At each level, the sum of the lines that start at this end and rise by 1 over the mass."""
+        """At each level, the sum of the lines from this end that rise by 1 over the mass."""
         sets = len(end.score)
         bins = len(_GRID) + 1
         first_above = ((end.score - _GRID[0]) / _GRID_STEP + 1).clip(0, bins - 1).astype(np.intp)

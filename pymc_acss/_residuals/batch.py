@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
-from pymc_acss._residuals.averaged import NARROW, Averaged
 from pymc_acss._base import Array, Rng
+from pymc_acss._residuals.averaged import NARROW, Averaged
 from pymc_acss._residuals.marginals import EDGE, Steps
 from pymc_acss._residuals.residuals import Residuals, Stretch, read_only
 
@@ -91,7 +91,7 @@ class Batch(Residuals):
     def scores(self) -> Array:
         if self.fit.prediction_errors is not None:
             return self.normal
-        return self.pearson if self.fit.discrete.all() else self.middles
+        return self.pearson if self.fit.discrete.all() else self.steady
 
     @cached_property
     def middles(self) -> Array:

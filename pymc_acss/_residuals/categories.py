@@ -3,9 +3,9 @@
 import numpy as np
 import scipy
 
-from pymc_acss._residuals.averaged import NARROW, Averaged
 from pymc_acss._base import Array
 from pymc_acss._linalg import TINY
+from pymc_acss._residuals.averaged import NARROW, Averaged
 from pymc_acss._residuals.batch import Batch
 from pymc_acss._residuals.marginals import EDGE, LEAST_COUNT_VARIANCE
 from pymc_acss._residuals.residuals import GivenResiduals, Remembers, Residuals

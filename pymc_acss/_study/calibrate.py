@@ -200,7 +200,7 @@ def _resume(study: Study, folder: Store, runs: int) -> tuple[Study, dict[int, Re
     if old_folders.is_from_first_release(folder):
         study = old_folders.claim(study, folder)
     else:
-        study.prepare()
+        study = old_folders.with_stored_statistic(study, folder)
         folder.claim(study.options.seed, identity(study))
     finished = folder.finished(runs)
     if has_changed_method(study, finished):

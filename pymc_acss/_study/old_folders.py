@@ -1,9 +1,11 @@
-"""Resuming a study that the first release stored. No new study comes this way.
+"""Resuming a study that an earlier release stored. No new study comes this way.
 
-That release penalised group effects by their prior, and its identity had no part for settings.
+The first release penalised group effects by their prior, and its identity had no part for settings.
+Several releases gave the built-in statistics randomised residuals.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pymc_acss._anchors.old_penalties import Stored
@@ -13,6 +15,8 @@ from pymc_acss._copies.options import Options
 from pymc_acss._study.identity import SETTINGS, identity, identity_of_arguments
 from pymc_acss._study.runs import Study
 from pymc_acss._study.store import Store
+from pymc_acss.stats._sample import Sample
+from pymc_acss.stats._statistic import Statistic
 
 
 def is_from_first_release(folder: Store) -> bool:
@@ -22,7 +26,7 @@ def is_from_first_release(folder: Store) -> bool:
 def claim(asked: Study, folder: Store) -> Study:
     """Confirm that the folder holds this study. Returns it prepared, to run as it began."""
     study = _as_first_run(asked)
-    study.prepare()
+    study = with_stored_statistic(study, folder)
     # The folder knows the penalty by what it did, but under the name that the user gave.
     parts = identity(study) | identity_of_arguments(asked)
     del parts[SETTINGS]
@@ -51,3 +55,32 @@ def _as_first_run(study: Study) -> Study:
         "value, and new runs do the same to match. `test` does not: to study it, use a new folder."
     )
     return replace(study, methods=methods, options=options)
+
+
+def with_stored_statistic(study: Study, folder: Store) -> Study:
+    """The study prepared, and with randomised residuals if those made the folder's runs."""
+    study.prepare()
+    statistic = study.statistic
+    if folder.identity is None or statistic._about is None:
+        return study
+    stored = folder.identity.get("statistic")
+    if identity(study)["statistic"] == stored:
+        return study
+    old = replace(study, T=replace(statistic, function=partial(_randomised, statistic)))
+    old.prepare()
+    if identity(old)["statistic"] != stored:
+        return study
+    warn(
+        f"The stored runs gave {statistic.name} randomised residuals, and new runs do the same to "
+        "match. `test` averages them: to study it, use a new folder."
+    )
+    return old
+
+
+def _randomised(statistic: Statistic, sample: Sample) -> Any:
+    batch = sample._batch.at_point
+    batch.averaged = None
+    is_pearson = batch.fit.discrete.all() and not batch.fit.has_modes
+    if batch.steps is not None and not is_pearson:
+        batch.scores = batch.middles if batch.fit.discrete.any() else batch.normal
+    return statistic.function(Sample(batch))

@@ -34,6 +34,7 @@ KINDS: tuple[Kind, ...] = (
     _spread.Spread(),
     _mean.Curvature(),
     _dependence.Autocorrelation(),
+    _dependence.Periodicity(),
     _mean.Interaction(),
     _spread.ColumnSpread(),
     _parts.ZeroPart(),

@@ -21,6 +21,9 @@ from pymc_acss._variables.frame import Column
 from pymc_acss.stats._kind import Kind, Measure, Probe
 from pymc_acss.stats._statistic import Statistic
 
+_LEAST_FOR_SEASONS = 24  # values in a series
+_LEAST_CYCLES = 3  # a slower wave is a trend
+_PADDING = 4  # frequencies for each of Fourier's, as a period seldom divides the length
 _MOST_COLUMNS = 300  # their correlations take the square of this for each data set
 
 
@@ -118,6 +121,34 @@ class Autocorrelation(_OfDependence):
         # Groups are often numbered as they come in the file.
         follows_rows = not effects.is_series
         yield Probe(lambda batch: _serial_correlation(effects, batch), follows_rows=follows_rows)
+
+
+def strongest_cycle(residuals: Residuals) -> tuple[Array, Array]:
+    """For each data set: the peak of its periodogram, over its mean; and the period there."""
+    centred = residuals.centred_scores
+    length = scipy.fft.next_fast_len(_PADDING * centred.shape[1], real=True)
+    first = _PADDING * _LEAST_CYCLES
+    power = np.square(np.abs(scipy.fft.rfft(centred, length)[:, first:]))
+    return power.max(axis=1) / _sum_of_squares(residuals), length / (first + power.argmax(axis=1))
+
+
+class Periodicity(Kind):
+    """The peak of the residuals' periodogram, for a model of a series. It sees a missing season.
+
+    Such a model fits the correlation of neighbours, and so hides a season from `autocorrelation`.
+    """
+
+    name = "periodicity"
+    looks_for = "seasons"
+    weight = 0.6  # a rarer fault than the others in the battery
+    pools = False
+
+    def on_rows(self, design: Design) -> Iterator[Probe]:
+        fit = design.fit
+        has_states = any(one.is_series and one.count == design.size for one in fit.effects.values())
+        is_one_line = max(design.variable.shape, default=1) == design.size >= _LEAST_FOR_SEASONS
+        if is_one_line and (fit.has_dependent_values or has_states):
+            yield Probe(lambda residuals: strongest_cycle(residuals)[0], follows_rows=True)
 
 
 class Zigzag(_OfDependence):

@@ -1,7 +1,7 @@
 """Statistics of the residuals' distribution."""
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import ClassVar
 
 import numpy as np
@@ -11,9 +11,10 @@ from pymc_acss._design.design import Design
 from pymc_acss._residuals.batch import Batch
 from pymc_acss._residuals.effects import Effects
 from pymc_acss._residuals.residuals import LEAST_SPREAD, GivenResiduals, Residuals, mean_square
-from pymc_acss.stats._kind import Kind, Probe
+from pymc_acss.stats._kind import Kind, Measure, Probe
 
 _NORMAL_KURTOSIS = 3
+_OUT_OF_REACH = 6  # in sds: about where quantile residuals stop following their values
 _COARSE = 0.25  # in residual sds: a step this long adds half a percent to the variance
 _MOST_COLUMNS_APART = 4  # a latent variable with more columns has them pooled
 
@@ -107,6 +108,13 @@ class AndersonDarling(_OfShape):
         return -count - 2 * (np.log(products, out=products) @ _midpoints(count))
 
 
+def _dispersion(design: Design, residuals: Residuals) -> Array:
+    """A censored value counts with its mean square, which is more than the square of its score."""
+    if design.is_continuous and residuals.averaged is not None:
+        return residuals.averaged.moments[1]
+    return mean_square(residuals.scores)
+
+
 class Overdispersion(_OfShape):
     """The mean squared residual: Pearson's for discrete data, else the quantile residual.
 
@@ -116,18 +124,28 @@ class Overdispersion(_OfShape):
     name = "overdispersion"
     looks_for = "the wrong spread"
 
-    def measure(self, residuals: Residuals) -> Array:
-        return mean_square(residuals.scores)
+    def prepare(self, design: Design) -> Measure:
+        return partial(_dispersion, design)
 
 
 class Underdispersion(_OfShape):
-    """The reciprocal of `overdispersion`. It sees data that vary less than the model expects."""
+    """The reciprocal of `overdispersion`. It sees data that vary less than the model expects.
+
+    It is 0 for continuous data with a residual of 6 or more.
+    """
 
     name = "underdispersion"
     looks_for = "the wrong spread"
 
-    def measure(self, residuals: Residuals) -> Array:
-        return 1 / np.maximum(mean_square(residuals.scores), LEAST_SPREAD)
+    def prepare(self, design: Design) -> Measure:
+        def measure(residuals: Residuals) -> Array:
+            reciprocal = 1 / np.maximum(_dispersion(design, residuals), LEAST_SPREAD)
+            if not design.is_continuous:
+                return reciprocal
+            # Such a residual understates its value, whose full size has stretched the fitted scale.
+            return reciprocal * (np.abs(residuals.steady).max(axis=1) < _OUT_OF_REACH)
+
+        return measure
 
 
 class ExcessZeros(Kind):

@@ -22,6 +22,8 @@ _REACH = 2.0  # the longest step from a row's median, in typical distances betwe
 _REACH_GROWTH = 0.7  # added for each cell from the median, so that an outlier comes in quickly
 _LONGEST_JUMP = 4.5  # in W g; a step that throws it further is all but never accepted
 
+_FEW_SLOPES = 2  # as for a mean and a scale; no more are worth a search for fewer
+_NO_SLOPE = 1e-14  # of a row's largest eigenvalue; so little is rounding
 _MOST_VISITS = 12  # to one row in a sweep
 _TRACE = 1e-6  # a cell with less chance is left out of a row's leverage, which may have no bound
 
@@ -38,22 +40,24 @@ class Cells:
     """
 
     def __init__(self, terms: RowTerms, target: Target, table: Table, fresh_share: float) -> None:
-        rows, cells, _ = table.entries.shape
         self.exact = table.log_slope is None
         self._place = table.place
         self._value = table.value
         self._log_slope = table.log_slope
         self._fresh_share = fresh_share
 
-        self._entries = np.ascontiguousarray(table.entries)
+        self._entries, basis = _with_fewest_slopes(table.entries, terms.basis)
         if not self.exact:  # half the size stays in cache, and each block corrects the rounding
             self._entries = self._entries.clip(-_LARGEST_ENTRY, _LARGEST_ENTRY).astype(np.float32)
-        self._end = cells if self.exact else cells - 1  # all places lie below it
-        self._cumulative = _distribution_functions(self._entries[:, : self._end, 0])
-        basis = terms.basis
+        self._end = table.end
+        log_chances = self._entries[..., 0].astype(float)
+        if not self.exact:  # the grid's last cell is there only to be read
+            log_chances[:, self._end] = -np.inf
+        self._cumulative = _distribution_functions(log_chances)
         self._metric = basis @ basis.mT
         # With an effect for each group, a row moves only a few entries of W g.
-        self._basis = scipy.sparse.csr_array(basis.reshape(rows * basis.shape[1], target.size))
+        rows, predictors, d = basis.shape
+        self._basis = scipy.sparse.csr_array(basis.reshape(rows * predictors, d))
         self._offset = target.offset.copy()
         self._reach = np.ascontiguousarray(self._reaches(target.pool))
         self._visits = self._order_of_visits()
@@ -67,7 +71,7 @@ class Cells:
         A row trades score mostly with those that are visited next, so the order is random.
         """
         chances = np.diff(self._cumulative, axis=1)[..., None]
-        slopes = np.where(chances > _TRACE, self._entries[:, : self._end, 1:], 0.0)
+        slopes = np.where(chances > _TRACE, self._entries[..., 1:], 0.0)
         slopes -= (chances * slopes).sum(axis=1, keepdims=True)
         leverages = np.vecdot(chances * slopes @ self._metric, slopes).sum(axis=1)
         counts = (leverages / max(leverages.mean(), TINY)).round().clip(1, _MOST_VISITS)
@@ -79,11 +83,12 @@ class Cells:
 
         It is shorter where the score is steep, or an outlier could never come in.
         """
-        rows, cells, _ = self._entries.shape
+        rows = len(self._entries)
+        cells = self._end if self.exact else self._end + 1
         if cells <= 2:  # binary rows flip, and read no reach
             return np.ones((rows, 1, 2), np.float32)
-        spread = typical(np.diff(self._place(pool), axis=0))
-        changes = np.gradient(self._entries[..., 1:], axis=1)
+        spread = typical(np.diff(self._place(pool).clip(max=self._end), axis=0))
+        changes = np.gradient(self._entries[:, :cells, 1:], axis=1)
         jump_a_cell = np.sqrt(np.abs(np.vecdot(changes @ self._metric, changes)))
         median = (self._cumulative[:, 1:] < 0.5).sum(axis=1)
         distance = np.abs(np.arange(cells) - median[:, None])
@@ -110,7 +115,7 @@ class Cells:
     def holds(self, x: Array) -> Array:
         """For each data set, whether all its values are on the table."""
         places = self._place(x)
-        return (places.min(axis=1) >= 0) & (places.max(axis=1) < self._end)
+        return (places.min(axis=1) >= 0) & (places.max(axis=1) < self._entries.shape[1])
 
     def _totals(self, places: Array) -> tuple[Array, Array]:
         """For places of shape (rows, chains): the table's log density, and W g as (d, chains)."""
@@ -175,15 +180,33 @@ class Cells:
                 self._reach,
                 sparse,
                 self._metric,
+                self._end,
                 not self.exact,
                 accepted,
             )
         return accepted
 
 
+def _with_fewest_slopes(entries: Array, basis: Array) -> tuple[Array, Array]:
+    """The same shares of W g, from only as many slopes as a row's values can move apart.
+
+    A model whose predictors cannot be read off its graph has a slope for every score.
+    """
+    if basis.shape[1] > _FEW_SLOPES:
+        slopes = entries[..., 1:]
+        # Each cell counts alike, or the far tails would hide what the others need.
+        unit = slopes / np.maximum(np.linalg.norm(slopes, axis=2, keepdims=True), TINY)
+        sizes, directions = np.linalg.eigh(unit.mT @ unit)
+        rank = (sizes > _NO_SLOPE * sizes[:, -1:]).sum(axis=1).max()
+        if 0 < rank < basis.shape[1]:
+            kept = directions[..., -rank:]
+            entries = np.concatenate([entries[..., :1], slopes @ kept], axis=2)
+            basis = kept.mT @ basis
+    return np.ascontiguousarray(entries), basis
+
+
 def _distribution_functions(logp: Array) -> Array:
     """From 0 to 1, for log masses of shape (rows, cells) that are known up to a row's constant."""
-    logp = logp.astype(float)
     cumulative = np.exp(logp - logp.max(axis=1, keepdims=True)).cumsum(axis=1)
     return np.pad(cumulative / cumulative[:, -1:], [(0, 0), (1, 0)])
 

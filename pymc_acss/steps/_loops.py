@@ -119,6 +119,7 @@ def sweep_cells(
     reach: Array,
     basis: SparseBasis,
     metric: Array,
+    end: int,
     between: bool,
     counts: Array,
 ) -> None:
@@ -141,13 +142,15 @@ def sweep_cells(
         A uniform for each proposal, and minus the log of another.
     table : array of shape (rows, cells, 1 + predictors)
         The log density, and then the slopes.
-    cumulative : array of shape (rows, 1 + cells that a row can be in)
+    cumulative : array of shape (rows, 1 + cells)
         The distribution function at the start of each cell, and then 1.
     reach : array of shape (rows, cells, 2)
         A nearby step is uniform, up to this many grains; and the log of that number.
     basis : SparseBasis
     metric : array of shape (rows, predictors, predictors)
         Each row's basis times its own transpose.
+    end : int
+        Cells past this one are point masses, which only a fresh draw can reach or leave.
     between : bool
         Whether values are continuous, so that the table is read between its cells.
     counts : array of shape (chains,)
@@ -157,7 +160,6 @@ def sweep_cells(
     starts, columns, weights = basis
     predictors = layers - 1
     chains = len(counts)
-    end = cumulative.shape[1] - 1  # all places lie below it
     grain = FINE if between else 1.0
     to_next = np.uint32(between)  # from a cell to the other one that a reading needs
     new = np.empty(chains)
@@ -175,18 +177,22 @@ def sweep_cells(
             uniform = uniforms[visit, c]
             if is_fresh[c]:  # by a binary search of the distribution function
                 found = np.uint64(0)
-                span = np.uint64(end)
+                span = np.uint64(cells)
                 while span > np.uint64(1):
                     half = span >> np.uint64(1)
                     found += half * np.uint64(cumulative[i, found + half] <= uniform)
                     span -= half
                 low = cumulative[i, found]
                 fraction = (uniform - low) / (cumulative[i, found + np.uint64(1)] - low)
-                new[c] = found + between * (np.floor(fraction / FINE) + 0.5) * FINE
+                is_between = between & (found < end)
+                new[c] = found + is_between * (np.floor(fraction / FINE) + 0.5) * FINE
                 ratio = np.float64(table[i, cell, 0]) - table[i, found, 0]
             elif cells == 2:  # by a flip
                 new[c] = 1 - now
                 ratio = 0.0
+            elif now >= end:
+                new[c] = now
+                ratio = -np.inf
             else:  # by a nearby step
                 move = np.ceil(reach[i, cell, 0] * abs(2 * uniform - 1))
                 to = now + np.copysign(move * grain, uniform - 0.5)

@@ -13,7 +13,7 @@ from pymc_acss._linalg import TINY
 from pymc_acss.steps._loops import RowState, compiled, sweep_pairs
 from pymc_acss.steps._row_terms import RowTerms
 
-_STUCK = 7.0  # a squared step in W g that is all but never accepted
+_STUCK = 12.0  # a squared step in W g that is all but never accepted
 _LEAST_STUCK_SHARE = 0.25  # of the rows; for fewer, transfers are not worth giving up the table
 _ALIKE = 0.7  # the cosine between the steps of two rows that may trade: about 45 degrees
 _CLUSTERS_A_SCORE = 4  # groups need about one each, so this bounds the search with room to spare

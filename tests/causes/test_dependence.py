@@ -190,3 +190,18 @@ def test_a_bad_name_is_explained(options, message):
     frame = PANEL.assign(name=[f"w{code}" for code in WEEK])
     with pytest.raises((ValueError, TypeError), match=message):
         checked(MODEL, idata=DRAW, covariates=frame, **options)
+
+
+@pytest.mark.parametrize("period", [4, 7, 12.5])
+def test_a_season_is_named_where_the_model_fits_the_first_lag(period):
+    rng = np.random.default_rng(0)
+    steps = np.arange(200)
+    y = np.sin(2 * np.pi * steps / period) + rng.normal(size=200)
+    rho = y[1:] @ y[:-1] / (y @ y)
+    with pm.Model() as model:
+        start = pm.Normal.dist(0, 2)
+        pm.AR("y", pm.Normal("rho", shape=1), pm.HalfNormal("sigma"), init_dist=start, observed=y)
+    result = checked(model, idata={"rho": [[rho]], "sigma": [np.std(y[1:] - rho * y[:-1])]})
+    assert result.table.loc["periodicity", "pvalue"] == result.pvalue == 0.01
+    assert result.findings["size"][0] == pytest.approx(period, rel=0.02)
+    assert "seasonal term" in result.findings["advice"][0]

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -5,7 +7,16 @@ import pytest
 import pymc_acss as pm_acss
 from pymc_acss._copies.combine import combine
 from tests.anchors.models import separated, underdispersed
-from tests.helpers import FAST, assert_rate, design, normal_model, regression, response
+from tests.helpers import (
+    FAST,
+    assert_rate,
+    checked,
+    design,
+    normal_model,
+    poisson_model,
+    regression,
+    response,
+)
 
 Z = design(150, 2)
 ETA = Z @ [1, 0.5]
@@ -92,3 +103,17 @@ def test_the_plot_tells_variables_apart():
     figure = check(model).plot()
     figure.canvas.draw()
     assert [text.get_text() for text in figure.axes[1].get_legend().get_texts()][:2] == ["$a^", "b"]
+
+
+def test_the_headline_follows_the_strength_of_the_evidence():
+    result = checked(poisson_model(np.random.default_rng(0).poisson(3, 40)))
+
+    def verdict(pvalue):
+        return replace(result, pvalue=pvalue, _findings=())._headline.split("together. ")[1]
+
+    assert verdict(0.049) == verdict(0.051) == "Some evidence of misfit."
+    assert [verdict(p) for p in (0.005, 0.15, 0.5)] == [
+        "The model does not fit.",
+        "Little evidence of misfit.",
+        "No misfit found.",
+    ]

@@ -4,10 +4,10 @@ import copy
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from pymc_acss._copies.samplers import numerics
 from pymc_acss.steps import _cells, _loops, _row_sweep
-from pymc_acss.steps._lanes import in_lanes
 from tests.helpers import design, regression, run
 from tests.steps.measures import family_target
 
@@ -59,43 +59,64 @@ def test_each_row_is_decided_by_the_whole_density(predictors, d):
         for kept, new in zip(expected, tried, strict=True):
             kept[..., take, :] = new[..., take, :]
 
-    gradient = in_lanes(score(state[2]))
+    gradient = score(state[2])
     counts = np.zeros(CHAINS)
     _loops.compiled(_loops.sweep_rows)(
         state,
         proposal,
         gradient,
         allowance,
-        np.zeros(CHAINS, bool),
-        np.zeros((CHAINS, ROWS)),  # these uniforms leave the rows in order
-        in_lanes(basis),
+        np.tile(np.arange(ROWS, dtype=np.uint32), (CHAINS, 1)),
+        basis,
         np.arange(ROWS).reshape(ROWS, 1),
         counts,
-        np.arange(ROWS, dtype=np.uint32),
-        ROWS,
     )
     assert 0 < counts.sum() < CHAINS * ROWS
     np.testing.assert_array_equal(state[0], expected[0])
-    np.testing.assert_allclose(gradient, in_lanes(score(expected[2])), atol=1e-12)
+    np.testing.assert_allclose(gradient, score(expected[2]), atol=1e-12)
 
 
 @pytest.mark.parametrize(("predictors", "d"), SIZES)
-def test_a_table_is_swept_as_by_the_interpreter_at_any_size(predictors, d):
+def test_each_flip_on_a_table_is_decided_by_the_whole_density(predictors, d):
     rng = np.random.default_rng(d)
-    table = rng.normal(size=(ROWS, 5, 1 + predictors))
-    cumulative = _cells._distribution_functions(table[..., 0])
-    basis = in_lanes(rng.normal(size=(ROWS, predictors, d)) / np.sqrt(1 + d))
-    reach = np.ones((ROWS, 5, 2), np.float32)
-    seeds = np.arange(CHAINS, dtype=np.uint64)
-    ends = []
-    for sweep in (_loops.sweep_cells, _loops.compiled(_loops.sweep_cells)):
-        places = np.zeros((CHAINS, ROWS))
-        totals = np.zeros((CHAINS, in_lanes(np.zeros(d)).size + 2))
-        with np.errstate(over="ignore"):
-            sweep(places, totals, table, cumulative, basis, reach, 6, 0.3, False, seeds)
-        ends.append(np.hstack([places, totals]))
-    assert places.any()
-    np.testing.assert_allclose(*ends, atol=1e-12)
+    table = rng.normal(size=(ROWS, 2, 1 + predictors))
+    basis = rng.normal(size=(ROWS, predictors, d)) * (rng.random((ROWS, predictors, d)) < 0.3)
+    visits = np.array([3, 0, 5, 3, 1, 6, 2, 4], dtype=np.uint32)
+    allowance = rng.exponential(size=(len(visits), CHAINS))
+
+    def totals(cells):
+        read = table[np.arange(ROWS)[:, None], cells]
+        score = np.einsum("nck,nkd->dc", read[..., 1:], basis, order="C")
+        return read[..., 0].sum(axis=0) - 0.5 * np.square(score).sum(axis=0), score
+
+    expected = rng.integers(2, size=(ROWS, CHAINS))
+    places = expected.astype(float)
+    gradient = totals(expected)[1]
+    for row, allowed in zip(visits, allowance, strict=True):
+        tried = expected ^ (np.arange(ROWS) == row)[:, None]
+        expected = np.where(totals(expected)[0] - totals(tried)[0] < allowed, tried, expected)
+
+    packed = sparse.csr_array(basis.reshape(ROWS * predictors, d))
+    counts = np.zeros(CHAINS)
+    _loops.compiled(_loops.sweep_cells)(
+        places,
+        gradient,
+        visits,
+        np.zeros(CHAINS, bool),
+        np.zeros(allowance.shape),
+        allowance,
+        table,
+        _cells._distribution_functions(table[..., 0]),
+        np.ones((ROWS, 1, 2), np.float32),
+        (packed.indptr.astype(np.uint32), packed.indices.astype(np.uint32), packed.data),
+        basis @ basis.mT,
+        2,
+        False,
+        counts,
+    )
+    assert 0 < counts.sum() < allowance.size
+    np.testing.assert_array_equal(places, expected)
+    np.testing.assert_allclose(gradient, totals(expected)[1], atol=1e-12)
 
 
 @pytest.mark.parametrize("on_a_table", [True, False])

@@ -1,8 +1,5 @@
 """The order in which rows are visited, and local moves on the model's graph."""
 
-import types
-
-import numba
 import numpy as np
 import pytest
 
@@ -26,28 +23,33 @@ def enumerated_flows(on_a_table):
     return flows(kernel, 60_000)
 
 
-def test_detailed_balance_holds_by_stretches_of_a_table(monkeypatch):
-    constants = vars(_loops) | {"_STRETCH": 2}
-    _loops.compiled(_loops.sweep_cells)  # which teaches Numba the lanes
-    short_loop = numba.njit(types.FunctionType(_loops.sweep_cells.__code__, constants))
-    monkeypatch.setattr(_cells, "compiled", lambda _: short_loop)
+def test_detailed_balance_holds_on_a_table():
     counts = enumerated_flows(on_a_table=True)
     assert balance_pvalue(counts) > FOUR_ERRORS
     assert stationarity_pvalue(counts) > FOUR_ERRORS
 
 
-def test_detailed_balance_holds_by_stretches_on_the_graph(monkeypatch, no_table):
-    monkeypatch.setattr(_row_sweep, "_STRETCH", 2)
+def test_detailed_balance_holds_on_the_graph(no_table):
     counts = enumerated_flows(on_a_table=False)
     assert balance_pvalue(counts) > FOUR_ERRORS
     assert stationarity_pvalue(counts) > FOUR_ERRORS
 
 
+def test_a_table_swept_one_way_breaks_detailed_balance(monkeypatch):
+    sweep = _cells.Cells._sweep
+
+    def forwards(cells, places, steps, visits, rng):
+        return sweep(cells, places, steps, cells._visits, rng)
+
+    monkeypatch.setattr(_cells.Cells, "_sweep", forwards)
+    assert balance_pvalue(enumerated_flows(on_a_table=True)) < FOUR_ERRORS
+
+
 def test_a_fixed_row_order_breaks_detailed_balance(monkeypatch, no_table):
     sweep = _loops.compiled(_loops.sweep_rows)
 
-    def in_order(state, proposal, gradient, allowance, fresh, uniforms, *rest):
-        sweep(state, proposal, gradient, allowance, fresh, np.zeros_like(uniforms), *rest)
+    def in_order(state, proposal, gradient, allowance, visits, *rest):
+        sweep(state, proposal, gradient, allowance, np.sort(visits), *rest)
 
     monkeypatch.setattr(_row_sweep, "compiled", lambda _: in_order)
     assert balance_pvalue(enumerated_flows(on_a_table=False)) < FOUR_ERRORS

@@ -45,3 +45,26 @@ def test_a_study_with_the_prior_on_its_effects_resumes_as_it_began(tmp_path):
     redone.unlink()
     with pytest.warns(pm_acss.AcssWarning, match="use a new folder"):
         assert grouped_study(folder, 3).pvalues.loc[1].to_dict() == pytest.approx(stored)
+
+
+def residual_study(name, folder, runs):
+    with pm.Model() as model:
+        if name == "ks":
+            pm.Poisson("y", pm.Exponential("mean", 1), observed=np.arange(12))
+        else:
+            law = pm.Normal.dist(pm.Normal("mean"), 1)
+            pm.Censored("y", law, lower=None, upper=3.5, observed=np.linspace(1, 3.5, 12))
+    options = {"copies": 19, "progressbar": False, "cores": 1}
+    return pm_acss.calibrate(model, name, truth={"mean": 3}, runs=runs, store=folder, **options)
+
+
+@pytest.mark.parametrize("name", ["ks", "overdispersion"])
+def test_a_study_of_randomised_residuals_resumes(name, tmp_path):
+    folder = shutil.copytree(STORED / f"study-1-{name}", tmp_path / "study")
+    stored = json.loads((folder / "run-000001.json").read_text())["pvalues"]
+    with pytest.warns(pm_acss.AcssWarning, match="randomised residuals"):
+        pvalues = residual_study(name, folder, 3).pvalues
+    assert len(pvalues) == 3
+    assert pvalues.loc[1].to_dict() == stored
+    with pytest.raises(ValueError, match="statistic"):
+        pm_acss.calibrate(poisson_model(np.arange(6)), "skewness", runs=3, store=folder)

@@ -71,6 +71,13 @@ def _in_words(series: Series, size: float) -> tuple[str, Remedy]:
     return text, Remedy(words, Change.DEPENDENCE)
 
 
+def _season(evidence: Evidence, design: Design) -> Description:
+    period = float(_dependence.strongest_cycle(evidence.data.within(design.span))[1][0])
+    text = f"The residuals rise and fall once in every {number(period)} steps."
+    remedy = Remedy("Add a seasonal term with that period.")
+    return Description(period, text, remedy, bearing=Bearing(unknown="a season is missing"))
+
+
 class Autocorrelation(Cause):
     name = "autocorrelation"
     covers = ("underdispersion", name)
@@ -109,6 +116,8 @@ class Autocorrelation(Cause):
 
     def from_statistic(self, evidence: Evidence, tested: Tested) -> Lead | None:
         design = evidence.design_of(tested)
+        if tested.is_a(_dependence.Periodicity):
+            return self.lead_from(tested, design.variable.name, _season(evidence, design))
         is_of_rows = (
             tested.is_a(_dependence.Autocorrelation) and tested.about.family is not Family.EFFECTS
         )
