@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -44,6 +45,8 @@ _PRODUCT_CHARGE = 0.8  # for each product
 _PAIR_CHARGE = 0.4
 _BEND_CHARGE = 1.4  # for the bend and the step of a column that the model lacks
 _LEVEL_CHARGE = 0.5
+_SPLINE_CHARGE = 2.0  # for the choice of its size, and for a term that is harder to read
+_LINK_SLACK = 0.25  # the share of a spline's gain that may be owed to a link
 
 _SAME_COLUMN = 0.9999  # a correlation
 _MOST_ROWS_OFF = 0.95  # a size leaves out the outermost rows
@@ -77,9 +80,18 @@ def _form_along(rows: Rows, found: Found, forms: tuple[Form, ...]) -> Term | Non
     """The form of term that would mend the fault, which may be richer than what showed it."""
     values = rows.whole_column(found.extension.where).filled[rows.places]
     before = found.before
-    return best_term(
-        values, before.residuals * before.kept, before.mean_columns, rows.weights, forms
+    best_among = partial(
+        best_term, values, before.residuals * before.kept, before.mean_columns, rows.weights
     )
+    best = best_among(forms)
+    if best is None or best.form is not Form.SPLINE:
+        return best
+    plain = best_among(tuple(form for form in forms if form is not Form.SPLINE))
+    if plain is None:
+        return best
+    # One step of least squares leaves out the bend of a link, which a spline then seems to mend.
+    slack = _LINK_SLACK * best.gain if rows.variable.discrete else 0.0
+    return plain if plain.gain + slack + _SPLINE_CHARGE > best.gain else best
 
 
 def adjusting_for(column: Column) -> Bearing:
