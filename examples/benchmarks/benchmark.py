@@ -208,7 +208,7 @@ def rows(table, scale):
     add_row(table, f"n = 100,000, in {memory:.2f} GiB", *ours, drawing)
 
 
-def poisson_check(n):
+def poisson_check(n, has_idata=True):
     """A check from a draw of the posterior, which is normal at these sizes; and the means."""
     rng = np.random.default_rng(0)
     Z = np.column_stack([np.ones(n), rng.normal(size=(n, 4))])
@@ -217,8 +217,19 @@ def poisson_check(n):
     with pm.Model() as model:
         pm.Poisson("y", pm.math.exp(Z @ pm.Normal("beta", 0, 10, shape=5)), observed=y)
     fit = sm.Poisson(y, Z).fit(disp=0)
-    idata = {"beta": rng.multivariate_normal(fit.params, fit.cov_params(), 1)}
+    idata = (
+        {"beta": rng.multivariate_normal(fit.params, fit.cov_params(), 1)} if has_idata else None
+    )
     return lambda copies: pm_acss.check(model, idata=idata, copies=copies, **QUIET), mean
+
+
+def routes(table, scale):
+    timed = []
+    for has_idata in (False, True):
+        check, _ = poisson_check(30_000, has_idata)
+        check(2)
+        timed.append(seconds(partial(check, 999 // scale), 1))
+    add_row(table, "check on 30,000 rows, without and with idata", *timed[0], timed[1][0])
 
 
 def large_check(n, copies):
@@ -364,7 +375,8 @@ def imports(_, scale):
 
 
 if __name__ == "__main__":
-    in_order = (peers, cold, rows, million, recipe, sizes, tenfold, growth, memory, imports)
+    beside_peers = (peers, cold, rows, routes, million, recipe)
+    in_order = (*beside_peers, sizes, tenfold, growth, memory, imports)
     parts = {part.__name__: part for part in in_order}
     given = arguments(__doc__, *parts)
     main = Table("Case", "Ours, s", "Peer, s", "Ratio", "Likeness", "Floor, s")

@@ -11,7 +11,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from pymc_acss._causes.sizes import OnLink
 from pymc_acss._variables.laws import Link
-from tests.helpers import checked, normal_model, regression
+from tests.helpers import checked, normal_model, regression, response
 
 N = 300
 _fixed = np.random.default_rng(7)
@@ -165,3 +165,12 @@ def test_proportional_odds_has_the_score_statistic_and_names_its_column():
     information = np.einsum("aik,bik->ab", slopes / chances(theta), slopes)
     expected = score @ np.linalg.solve(information, score)
     assert result.table["statistic"]["proportional_odds"] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("law", ["poisson", "logistic"])
+def test_a_square_under_a_link_is_not_taken_for_a_spline(law):
+    rng = np.random.default_rng(0)
+    x = rng.gamma(4, 0.5, 500) - 2
+    y = response(law, 1 + 0.4 * x - (0.3 if law == "poisson" else 1) * x**2, rng)
+    result = checked(regression(law, np.column_stack([np.ones(500), x]), y), covariates={"x": x})
+    assert result.findings["advice"][0].endswith("Add its square.")
