@@ -29,8 +29,9 @@ def conditional_model(model: Any, estimate: Estimate) -> pm.Model:
     model : pymc.Model or bambi.Model
         The model that the estimate came from.
     estimate : Estimate
-        The result of `perturbed_mle`, or the `estimate` of a test. For a posterior draw, the
-        potential pins the score, also where the test drew from the model alone.
+        The result of `perturbed_mle`, or the `estimate` of a test. Where the test drew from the
+        model alone, the potential still pins the score: at the posterior draw, or with none at the
+        perturbed estimate that came before its own draw.
 
     Returns
     -------

@@ -26,6 +26,8 @@ def forward_if_large(anchor: Anchor, seed: int) -> Anchor:
     pinned = anchor.target
     if not isinstance(pinned, EstimateTarget) or not pinned.size:
         return anchor
+    if pinned.objective.penalty_without_ridge is not None:
+        return anchor  # it would pull the data's score away from the copies'
     pilot = pinned.pilot
     rows_a_parameter = pilot.rows.count // pinned.size
     if rows_a_parameter < ROWS_A_SCORE or not (pilot.has_short_rows and pilot.likelihood.drawable):

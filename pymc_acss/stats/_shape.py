@@ -131,21 +131,24 @@ class Overdispersion(_OfShape):
 class Underdispersion(_OfShape):
     """The reciprocal of `overdispersion`. It sees data that vary less than the model expects.
 
-    It is 0 for continuous data with a residual of 6 or more.
+    In `check` it is 0 for continuous data with a residual of 6 or more. Such a residual understates
+    its value, whose full size has stretched the fitted scale.
     """
 
     name = "underdispersion"
     looks_for = "the wrong spread"
 
     def prepare(self, design: Design) -> Measure:
-        def measure(residuals: Residuals) -> Array:
-            reciprocal = 1 / np.maximum(_dispersion(design, residuals), LEAST_SPREAD)
-            if not design.is_continuous:
-                return reciprocal
-            # Such a residual understates its value, whose full size has stretched the fitted scale.
-            return reciprocal * (np.abs(residuals.steady).max(axis=1) < _OUT_OF_REACH)
+        return lambda residuals: 1 / np.maximum(_dispersion(design, residuals), LEAST_SPREAD)
 
-        return measure
+    def on_rows(self, design: Design) -> Iterator[Probe]:
+        reciprocal = self.prepare(design)
+
+        def within_reach(residuals: Residuals) -> Array:
+            return reciprocal(residuals) * (np.abs(residuals.steady).max(axis=1) < _OUT_OF_REACH)
+
+        if self.suits(design):
+            yield Probe(within_reach if design.is_continuous else reciprocal)
 
 
 class ExcessZeros(Kind):

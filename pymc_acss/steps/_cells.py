@@ -193,7 +193,8 @@ def _with_fewest_slopes(entries: Array, basis: Array) -> tuple[Array, Array]:
     A model whose predictors cannot be read off its graph has a slope for every score.
     """
     if basis.shape[1] > _FEW_SLOPES:
-        slopes = entries[..., 1:]
+        lengths = np.maximum(np.linalg.norm(basis, axis=2, keepdims=True), TINY)
+        slopes = entries[..., 1:] * lengths.mT  # in units of W g
         # Each cell counts alike, or the far tails would hide what the others need.
         unit = slopes / np.maximum(np.linalg.norm(slopes, axis=2, keepdims=True), TINY)
         sizes, directions = np.linalg.eigh(unit.mT @ unit)
@@ -201,7 +202,7 @@ def _with_fewest_slopes(entries: Array, basis: Array) -> tuple[Array, Array]:
         if 0 < rank < basis.shape[1]:
             kept = directions[..., -rank:]
             entries = np.concatenate([entries[..., :1], slopes @ kept], axis=2)
-            basis = kept.mT @ basis
+            basis = kept.mT @ (basis / lengths)
     return np.ascontiguousarray(entries), basis
 
 

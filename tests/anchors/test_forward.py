@@ -20,6 +20,7 @@ RUNS = 60
         (2000, {"sampler": "hub-and-spoke"}, False),
         (2000, {"adjust": False}, False),
         (2000, {"noise": 0.01}, False),
+        (2000, {"penalty": "prior"}, False),
     ],
 )
 def test_size_and_options_alone_choose_them_and_the_result_says_so(rows, options, is_forward):

@@ -102,11 +102,14 @@ def test_a_table_gives_each_atom_its_chance(law, chances, monkeypatch):
         assert abs(np.mean(copies == atom) - chance) < 4 * error
 
 
-def test_slopes_that_move_together_are_merged_and_give_the_same_score():
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_slopes_that_move_together_are_merged_and_give_the_same_score(unit):
     rng = np.random.default_rng(0)
     slopes = rng.normal(size=(6, 20, 2)) @ rng.normal(size=(6, 2, 5))
+    slopes[..., 0] = unit * rng.normal(size=(6, 20))
     entries = np.concatenate([rng.normal(size=(6, 20, 1)), slopes], axis=2)
     basis = rng.normal(size=(6, 5, 4))
+    basis[:, 0] /= unit
     merged, own_basis = _cells._with_fewest_slopes(entries, basis)
-    assert merged.shape == (6, 20, 3)
+    assert merged.shape == (6, 20, 4)
     np.testing.assert_allclose(merged[..., 1:] @ own_basis, slopes @ basis, atol=1e-10)
