@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_acss._base import Array
 from pymc_acss._variables.frame import Column
 
-_MOST_BACK = 0.15  # the share of steps that may go the other way, as between cells not known to us
+_MOST_BACK = 0.15  # the share of steps that may go the other way, as between unknown cells
 _SURE = 2.5  # in sds of a Poisson count: how far those steps fall short of a shuffled file's
 _FEW_LEVELS = 10  # a covariate with no more values may be categorical
 _MOST_SINGLE = 8  # factors that are each tried alone
@@ -27,26 +27,30 @@ def _steps_within(codes: Array) -> Steps:
     return order[same], order[same + 1]
 
 
-def _ups_and_downs(values: Array, steps: Steps) -> tuple[int, int]:
-    """The smaller count comes first."""
-    moves = values[steps[1]] - values[steps[0]]
-    fewer, more = sorted([np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)])
-    return int(fewer), int(more)
+def ups_and_downs(moves: Array) -> Array:
+    """How many go up and how many down, along the last axis. The two are on a new first axis."""
+    return np.array([(moves > 0).sum(axis=-1), (moves < 0).sum(axis=-1)])
+
+
+def _back_and_forward(values: Array, steps: Steps) -> tuple[int, int]:
+    """Forward is the way that more of the steps go."""
+    back, forward = sorted(ups_and_downs(values[steps[1]] - values[steps[0]]))
+    return int(back), int(forward)
 
 
 def _is_sorted(values: Array, codes: Array, steps: Steps) -> bool:
-    back, forward = _ups_and_downs(values, steps)
+    back, forward = _back_and_forward(values, steps)
     if not forward or back > _MOST_BACK * (back + forward):
         return False
     order = np.lexsort([np.random.default_rng(0).random(len(codes)), codes])
     shuffled = np.empty(len(values))
     shuffled[np.argsort(codes, kind="stable")] = values[order]
-    usual = sum(_ups_and_downs(shuffled, steps)) / 2
+    usual = sum(_back_and_forward(shuffled, steps)) / 2
     return usual - back > _SURE * np.sqrt(usual)
 
 
 def _is_in_order_of(column: Column, steps: Steps) -> bool:
-    return _ups_and_downs(column.values, steps)[1] >= (1 - _MOST_BACK) * len(steps[0])
+    return _back_and_forward(column.values, steps)[1] >= (1 - _MOST_BACK) * len(steps[0])
 
 
 def _joint_codes(factors: list[Column], size: int) -> Array:

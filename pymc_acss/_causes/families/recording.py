@@ -8,7 +8,7 @@ from pymc_acss._causes.cause import Cause, Description, Lead
 from pymc_acss._causes.evidence import LEVEL, Evidence
 from pymc_acss._causes.finding import this_model
 from pymc_acss._design.design import Design
-from pymc_acss._design.sorting import orders_the_rows
+from pymc_acss._design.sorting import orders_the_rows, ups_and_downs
 from pymc_acss._panels.along import along_rows
 from pymc_acss._panels.recorder import Recorder
 from pymc_acss._panels.view import View
@@ -59,16 +59,11 @@ class Rounding(Cause):
         return along_rows(recorder, design, of_values=True)
 
 
-def _ups_and_downs(values: Array) -> Array:
-    steps = np.diff(values, axis=-1)
-    return np.array([(steps > 0).sum(axis=-1), (steps < 0).sum(axis=-1)])
-
-
-def sorted_share(values: Array, simulated: Array) -> float:
+def _sorted_share(values: Array, simulated: Array) -> float:
     """The share of steps that do not go back, if the rows seem sorted by the response; else 0."""
-    seen = _ups_and_downs(values)
+    seen = ups_and_downs(np.diff(values))
     back = seen.min()
-    usual = _ups_and_downs(simulated).mean(axis=1)[seen.argmin()]
+    usual = ups_and_downs(np.diff(simulated)).mean(axis=1)[seen.argmin()]
     is_lopsided = _LOPSIDED * back < seen.max() and np.ptp(seen) > _SURE * np.sqrt(seen.sum())
     most_back = _FEWER_BACK if is_lopsided else _HARDLY_ANY_BACK
     seems_sorted = usual > _LEAST_USUAL and back < most_back * usual
@@ -76,7 +71,7 @@ def sorted_share(values: Array, simulated: Array) -> float:
 
 
 class RowOrder(Cause):
-    """A file that is plainly sorted passes. This is for one sorted within groups that we lack."""
+    """A file that is plainly sorted passes. This is for one sorted within unknown groups."""
 
     name = "row order"
     is_of_recording = True
@@ -90,7 +85,7 @@ class RowOrder(Cause):
         if any(map(orders_the_rows, [*design.own, *calendars])):
             return None, False
         simulated = evidence.fit.pool[:_SIMULATED_SETS, design.span]
-        share = sorted_share(evidence.x[design.span], simulated)
+        share = _sorted_share(evidence.x[design.span], simulated)
         if not share:
             return None, False
         text = (
