@@ -1,5 +1,6 @@
 """A change to a model, as data. Each adapter says it in its own library's terms."""
 
+import json
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
@@ -79,3 +80,8 @@ class LatentName(NamedTuple):
 
     term: str
     groups: str
+
+
+def literal(text: str) -> str:
+    """Code for a user's text."""
+    return json.dumps(text, ensure_ascii=False) if text.isprintable() else repr(text)

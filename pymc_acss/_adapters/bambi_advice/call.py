@@ -1,6 +1,5 @@
 """The arguments of a call of `bmb.Model`, as a model shows them and as code."""
 
-import json
 import numbers
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +10,7 @@ import pymc as pm
 
 from pymc_acss._adapters.bambi_advice import formulas
 from pymc_acss._adapters.bambi_advice.columns import Made, made_earlier, usable
+from pymc_acss._adapters.remedies import literal
 from pymc_acss._compat import ORDERED_THROUGH_BAMBI, bambi_family, bambi_namespace, bambi_parameters
 
 _DEFAULTS = {"dropna": False, "auto_scale": True, "noncentered": True, "center_predictors": True}
@@ -39,6 +39,24 @@ def _prior(prior: Any) -> Code:
     return _call("bmb.Prior", prior.name, **options)
 
 
+def _number(value: numbers.Real) -> str:
+    return repr(value).replace("inf", "np.inf").replace("nan", "np.nan")
+
+
+def _by_name(value: Any) -> str:
+    """Code for one of the few objects that have a name wherever the call is run."""
+    if value is None:
+        return "None"
+    if isinstance(value, type(pm.distributions.transforms.ordered)):
+        return ORDERED_THROUGH_BAMBI
+    if value is np:
+        return "np"
+    name = getattr(value, "__name__", "")
+    if getattr(np, name, None) is value:
+        return f"np.{name}"
+    raise UnwritableError("an object of your own")
+
+
 def source(value: Any) -> str:
     """Code for a value, in `bmb` and `np`."""
     import bambi as bmb
@@ -46,27 +64,16 @@ def source(value: Any) -> str:
     if isinstance(value, Code):
         return value
     if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False) if value.isprintable() else repr(value)
+        return literal(value)
     if isinstance(value, bmb.Prior):
         return _prior(value)
     if isinstance(value, dict):
         return "{" + ", ".join(f"{source(k)}: {source(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(source, value))}]"
-    if isinstance(value, np.ndarray) and value.ndim:
-        return f"np.array({source(value.tolist())})"
     if isinstance(value, np.generic | np.ndarray):
-        return source(value.item())
-    if isinstance(value, float) and not np.isfinite(value):
-        return repr(value).replace("inf", "np.inf").replace("nan", "np.nan")
-    if value is None or isinstance(value, numbers.Real):
-        return repr(value)
-    if isinstance(value, type(pm.distributions.transforms.ordered)):
-        return ORDERED_THROUGH_BAMBI
-    name = getattr(value, "__name__", "")
-    if value is np or getattr(np, name, None) is value:
-        return "np" if value is np else f"np.{name}"
-    raise UnwritableError("an object of your own")
+        return f"np.array({source(value.tolist())})" if value.ndim else source(value.item())
+    return _number(value) if isinstance(value, numbers.Real) else _by_name(value)
 
 
 def _is_users(prior: Any) -> bool:
@@ -212,19 +219,28 @@ class Call:
             found.append(self.response.strip("`"))
         return list(dict.fromkeys(found))
 
+    def _keywords(self, texts: list[str]) -> dict[str, Any]:
+        """Those that differ from Bambi's defaults, for a call with these formulas."""
+        mentioned = {token.split(".")[0] for text in texts for token in formulas.tokens(text)}
+        namespace = {k: v for k, v in bambi_namespace(self.model).items() if k in mentioned}
+        named = {
+            **self._family(),
+            "priors": self._priors(),
+            "categorical": self._categorical(),
+            "extra_namespace": namespace,
+        }
+        options = {name: value for name, value in self.options.items() if value != _DEFAULTS[name]}
+        return {name: value for name, value in named.items() if value} | options
+
     def written(self) -> str:
-        """Raises UnwritableError if that cannot be done."""
+        """The call as code. Raises UnwritableError if there can be none."""
         if self.model.potentials:
             raise UnwritableError("potentials")
         lefts = {name: self.response if name == self.parent else name for name in self.sides}
         texts = [f"{lefts[name]} ~ {side}" for name, side in self.sides.items()]
-        mentioned = {token.split(".")[0] for text in texts for token in formulas.tokens(text)}
-        namespace = {k: v for k, v in bambi_namespace(self.model).items() if k in mentioned}
-        named = {**self._family(), "priors": self._priors(), "categorical": self._categorical()}
-        named = {name: v for name, v in (named | {"extra_namespace": namespace}).items() if v}
-        named |= {name: value for name, value in self.options.items() if value != _DEFAULTS[name]}
         formula = texts[0] if len(texts) == 1 else _call("bmb.Formula", *texts)
-        arguments = [source(formula), self._data(), *(f"{k}={source(v)}" for k, v in named.items())]
+        keywords = [f"{name}={source(value)}" for name, value in self._keywords(texts).items()]
+        arguments = [source(formula), self._data(), *keywords]
         line = f"bmb.Model({', '.join(arguments)})"
         if len(line) <= _LONGEST_LINE:
             return line

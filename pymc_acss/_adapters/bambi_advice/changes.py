@@ -277,10 +277,10 @@ _EDITS: dict[Change, Callable[[Call, Remedy], str]] = {
 
 
 def advice_for(model: Any, remedy: Remedy) -> Advice:
-    call = Call.of(model)
-    before = Call.of(model)
     if not remedy.names_columns:
         return Advice(remedy.words)
+    call = Call.of(model)
+    before = Call.of(model)
     words = _EDITS[remedy.change](call, remedy)
     if call.essence == before.essence:
         is_there = call.sides != before.sides

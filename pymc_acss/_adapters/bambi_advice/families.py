@@ -50,41 +50,61 @@ def _scale_of(family: str, link: str) -> str:
     return "log" if family in _OF_LOGS else link
 
 
-def _to_family(call: Call, family: Any) -> str:
-    """Terms keep their priors unless the scale of the predictor changes."""
-    old = call.family
-    link = call.links[call.parent]
-    is_new_scale = old.name in IN_RESPONSE_UNITS and family.name not in IN_RESPONSE_UNITS
-    scale = "log" if is_new_scale else _scale_of(old.name, link)
+def _new_scale(call: Call, family: Any) -> str:
+    """That of the predictor in the new family: the present one where it will do, or else logs."""
+    old = call.family.name
+    scale = _scale_of(old, call.links[call.parent])
+    leaves_units = old in IN_RESPONSE_UNITS and family.name not in IN_RESPONSE_UNITS
+    is_supported = scale in family.SUPPORTED_LINKS[family.likelihood.parent]
+    return "log" if leaves_units or family.name in _OF_LOGS or not is_supported else scale
+
+
+def _shared_parameters(old: Any, new: Any) -> set[str]:
+    """Those besides the parent that mean the same in both families."""
+    shared = (set(new.likelihood.params) & set(old.likelihood.params)) - {new.likelihood.parent}
+    are_alike = {old.name, new.name} <= set(SCALED_BY_BAMBI) or "binomial" in old.name
+    return shared if are_alike else shared & {"psi"}
+
+
+def _set_family(call: Call, family: Any, scale: str) -> None:
+    """The parent keeps its formula and its priors. Shared parameters keep their links too."""
     parent = family.likelihood.parent
-    supported = family.SUPPORTED_LINKS[parent]
-    if family.name in _OF_LOGS or scale not in supported:
-        scale = "log"
-    keeps_meaning = scale == _scale_of(old.name, link)
-    same_laws = {old.name, family.name} <= set(SCALED_BY_BAMBI) or "binomial" in old.name
-    shared = set(family.likelihood.params) & set(old.likelihood.params)
-    shared = {name for name in shared - {parent} if same_laws or name == "psi"}
-    sides = {parent: call.sides[call.parent]}
-    sides |= {name: side for name, side in call.sides.items() if name in shared}
-    lost = [name for name in call.sides if name not in sides and name != call.parent]
-    had_priors = bool(call.priors[call.parent])
-    priors = {parent: call.priors[call.parent] if keeps_meaning else {}}
-    call.priors = priors | {name: call.priors[name] for name in shared}
-    links = {name: one.name for name, one in family.link.items()}
+    shared = _shared_parameters(call.family, family)
+    sides = {name: side for name, side in call.sides.items() if name in shared}
+    call.sides = {parent: call.sides[call.parent]} | sides
+    call.priors = {parent: call.priors[call.parent]} | {name: call.priors[name] for name in shared}
+    links = {name: link.name for name, link in family.link.items()}
     call.links = links | {name: call.links.get(name, links[name]) for name in shared}
     call.links[parent] = "identity" if family.name in _OF_LOGS else scale
-    call.sides = sides
     call.family = family
+
+
+def _reset_priors_for_logs(call: Call) -> None:
+    """Bambi's defaults, but for an intercept that lies beyond their reach."""
+    call.priors[call.parent] = {}
+    values = response_values(call)
+    level = np.log(values[values > 0]).mean()
+    if abs(level) > WIDE:
+        set_prior(call, call.parent, "1", normal(level, WIDE))
+
+
+def _to_family(call: Call, family: Any) -> str:
+    """Terms keep their priors unless the scale of the predictor changes."""
+    scale = _new_scale(call, family)
+    keeps_meaning = scale == _scale_of(call.family.name, call.links[call.parent])
+    had_priors = bool(call.priors[call.parent])
+    had_formulas = [name for name in call.sides if name != call.parent]
+    _set_family(call, family, scale)
+
     words = f'Try family="{family.name}"'
-    if call.links[parent] != links[parent]:
+    if call.links[call.parent] != family.link[call.parent].name:
         words += f' with link="{scale}"'
+    lost = [name for name in had_formulas if name not in call.sides]
     if lost:
         words += f", with no formula for {' or '.join(lost)}"
     if keeps_meaning:
         return f"{words}."
-    level = np.log(response_values(call)[response_values(call) > 0]).mean()
-    if abs(level) > WIDE:
-        set_prior(call, parent, "1", normal(level, WIDE))
+    _reset_priors_for_logs(call)
     return f"{words}. {_PRIORS_DROPPED}" if had_priors else f"{words}."
 
 

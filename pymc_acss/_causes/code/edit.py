@@ -7,9 +7,9 @@ from pymc.distributions.censored import CensoredRV
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_acss._adapters.remedies import Change, Form, Remedy
+from pymc_acss._adapters.remedies import Change, Form, Remedy, literal
 from pymc_acss._base import Array
-from pymc_acss._causes.code.script import PRODUCT, Script, Text, applied, joined, literal
+from pymc_acss._causes.code.script import PRODUCT, Script, Text, applied, joined
 from pymc_acss._causes.evidence import Evidence
 from pymc_acss._design.design import Design
 from pymc_acss._graph.indexing import READING

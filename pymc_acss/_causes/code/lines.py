@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_acss._adapters.remedies import Change, Remedy
+from pymc_acss._adapters.remedies import Change, Remedy, literal
 from pymc_acss._causes.code.edit import RATES, Edit, as_keywords, dims_keyword, rough, shifted
-from pymc_acss._causes.code.script import Text, applied, divided, joined, literal
+from pymc_acss._causes.code.script import Text, applied, divided, joined
 from pymc_acss._causes.evidence import Evidence
 from pymc_acss._design.design import Design
 from pymc_acss._variables.laws import Link, law_of

@@ -1,6 +1,5 @@
 """Lines of PyMC in the making, with the user's tensors spelt in the user's names."""
 
-import json
 import keyword
 import re
 from collections.abc import Collection
@@ -14,6 +13,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
+from pymc_acss._adapters.remedies import literal
 from pymc_acss._base import Array, Tensor
 from pymc_acss._compat import AdvancedSubtensor1
 from pymc_acss._graph.kinds import rule_for
@@ -90,11 +90,6 @@ def joined(left: Text, symbol: str, right: Text) -> Text:
     # Sums may be regrouped, and so need no brackets on the right.
     tighter = binds + (symbol != "+")
     return Text(f"{left.within(binds + (symbol == '**'))} {symbol} {right.within(tighter)}", binds)
-
-
-def literal(text: str) -> str:
-    """Code for a user's text."""
-    return json.dumps(text, ensure_ascii=False) if text.isprintable() else repr(text)
 
 
 def _is_name(name: str) -> bool:
