@@ -96,11 +96,11 @@ class Rows(Remembers):
             self.places = np.union1d(some, farthest)
         self.share = len(self.places) / design.size
         self.intervals = intervals.take(self.places)
-        self._entries = design.span.start + self.places
-        self.x = data.x[0][self._entries]
-        self.fitted = evidence.fitted[self._entries]
-        self.sd = evidence.fit.marginals.sd[self._entries]
-        self.typical = evidence.fit.marginals.mean[self._entries]
+        entries = design.span.start + self.places
+        self.x = data.x[0][entries]
+        self.fitted = evidence.fitted[entries]
+        self.sd = evidence.fit.marginals.sd[entries]
+        self.typical = evidence.fit.marginals.mean[entries]
         self.unit = design.unit[self.places]
         self.own = self.taken(design.own)
         self.law = law_of(self.variable.rv)
@@ -116,8 +116,12 @@ class Rows(Remembers):
         if column is not None:
             return column
         given = [tested.about.column for tested in self.evidence.tested if tested.about.column]
-        column = next(column for column in given if column.name == name)
-        observed = self.evidence.designs.whole.observed_rows(name, np.arange(len(column.values)))
+        return self._own_part(next(column for column in given if column.name == name))
+
+    def _own_part(self, column: Column) -> Column:
+        """This variable's rows of a column that runs over all the variables."""
+        given = np.arange(len(column.values))
+        observed = self.evidence.designs.whole.observed_rows(column.name, given)
         return column.take(observed[self.design.span])
 
     @cached_property
@@ -203,9 +207,7 @@ class Rows(Remembers):
             if tested.pvalue > SUSPECT or not tested.is_a(*kinds):
                 continue
             if len(column.values) != self.design.size:
-                given = np.arange(len(column.values))
-                observed = evidence.designs.whole.observed_rows(column.name, given)
-                column = column.take(observed[self.design.span])
+                column = self._own_part(column)
             charge = _COLUMN_CHARGE + _RIVAL_CHARGE * np.log(len(tried))
             # At their modes, latent variables hide part of what a covariate would explain.
             surprise = tested.surprise if evidence.fit.has_modes else 0.0

@@ -16,7 +16,7 @@ from pymc_acss._graph.indexing import READING
 from pymc_acss._graph.kinds import arguments_of
 from pymc_acss._variables.laws import Link, bare, law_of
 
-RATES = ("lam", "beta")  # of a gamma or exponential law: they fall as the mean grows
+_RATES = ("lam", "beta")  # of a gamma or exponential law: they fall as the mean grows
 _LEAST_BASIS = 20  # functions of a Gaussian process along one column
 _BASIS_A_DF = 3
 
@@ -70,6 +70,11 @@ class Edit:
         is_identity = self.law is not None and self.law.link is Link.IDENTITY
         return float(self.evidence.x[self.design.span].std()) if is_identity else 1.0
 
+    @property
+    def has_rate(self) -> bool:
+        """Whether a rate sets the law's location. A Weibull law's `beta` is a scale."""
+        return self.law is not None and self.law.location in _RATES and self.name != "Weibull"
+
     def values(self, name: str) -> Array:
         design = self.design
         known = [*design.placing, *design.dates, *design.groups, *filter(None, [design.time])]
@@ -86,8 +91,7 @@ class Edit:
             link = Link.IDENTITY
         if key == "alpha":
             link = Link.LOG  # a beta law's log odds are log(alpha / beta)
-        is_rate = key in RATES and self.name != "Weibull"
-        text = shifted(self.arguments[key], term, link, "-" if is_rate else "+")
+        text = shifted(self.arguments[key], term, link, "-" if self.has_rate else "+")
         return self.arguments | {key: text}
 
     def add(self, term: Text) -> bool:

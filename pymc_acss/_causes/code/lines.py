@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_acss._adapters.remedies import Change, Remedy, literal
-from pymc_acss._causes.code.edit import RATES, Edit, as_keywords, dims_keyword, rough, shifted
+from pymc_acss._causes.code.edit import Edit, as_keywords, dims_keyword, rough, shifted
 from pymc_acss._causes.code.script import Text, applied, divided, joined
 from pymc_acss._causes.evidence import Evidence
 from pymc_acss._design.design import Design
@@ -79,7 +79,7 @@ def _mean(edit: Edit) -> Text:
     location = edit.arguments[edit.law.location]
     if edit.name.endswith("LogNormal"):
         return applied("exp", location)
-    if edit.law.location in RATES and edit.name != "Weibull":
+    if edit.has_rate:
         return divided(edit.arguments.get("alpha", Text("1")), location)
     if edit.law.link is Link.IDENTITY and edit.name in ("Normal", "StudentT"):
         edit.script.comment("The coefficients are now on the log scale, so revise their priors.")

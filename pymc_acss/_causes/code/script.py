@@ -16,7 +16,7 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 from pymc_acss._adapters.remedies import literal
 from pymc_acss._base import Array, Tensor
 from pymc_acss._compat import AdvancedSubtensor1
-from pymc_acss._graph.kinds import rule_for
+from pymc_acss._graph.kinds import is_a, rule_for
 from pymc_acss._variables.frame import Column
 from pymc_acss._variables.laws import bare
 
@@ -213,26 +213,10 @@ class Script:
             return self._known[key]
         if value.owner is None or not depth:
             raise _UnspeltError
-        op = value.owner.op
-        inputs = value.owner.inputs
-        if isinstance(op, DimShuffle):
+        if isinstance(value.owner.op, DimShuffle):
             return self._shuffled(value, depth)
-        parts = [self._spelt(one, depth - 1) for one in inputs]
-        if rule_for(op, _FUNCTIONS):
-            return applied(str(rule_for(op, _FUNCTIONS)), parts[0])
-        operator = rule_for(op, _OPERATORS)
-        if operator:
-            text, *rest = parts
-            for part in rest:
-                text = joined(text, operator[0], part)
-            return text
-        if rule_for(op, {ps.Neg: True}):
-            return negated(parts[0])
-        if rule_for(op, {ps.Reciprocal: True}):
-            return joined(Text("1"), "/", parts[0])
-        if isinstance(op, Subtensor | AdvancedSubtensor | AdvancedSubtensor1):
-            return _indexed(op, parts)
-        raise _UnspeltError
+        parts = [self._spelt(one, depth - 1) for one in value.owner.inputs]
+        return _operation(value.owner.op, parts)
 
     def _shuffled(self, value: Tensor, depth: int) -> Text:
         inner = value.owner.inputs[0]
@@ -248,6 +232,26 @@ class Script:
             raise _UnspeltError
         index = ", ".join("None" if axis == "x" else ":" for axis in order)
         return Text(f"{self._spelt(inner, depth - 1).within(ATOM)}[{index}]")
+
+
+def _operation(op: object, parts: list[Text]) -> Text:
+    """An op, applied to inputs that are spelt already."""
+    function = rule_for(op, _FUNCTIONS)
+    if function:
+        return applied(function, parts[0])
+    operator = rule_for(op, _OPERATORS)
+    if operator:
+        text, *rest = parts
+        for part in rest:
+            text = joined(text, operator[0], part)
+        return text
+    if is_a(op, ps.Neg):
+        return negated(parts[0])
+    if is_a(op, ps.Reciprocal):
+        return joined(Text("1"), "/", parts[0])
+    if isinstance(op, Subtensor | AdvancedSubtensor | AdvancedSubtensor1):
+        return _indexed(op, parts)
+    raise _UnspeltError
 
 
 def _as_given(side: Tensor) -> Tensor:

@@ -73,9 +73,9 @@ def _predicted(residuals: Array, codes: Array, columns: Array) -> tuple[Array, A
         precision = sums[:, width:].reshape(-1, width, width) + prior
         return np.vecdot(columns, np.linalg.solve(precision, sums[:, :width, None])[..., 0])
 
-    return fitted(by_group.cumsum().to_numpy() - parts), fitted(
-        by_group.transform("sum").to_numpy()
-    )
+    earlier = by_group.cumsum().to_numpy() - parts
+    whole = by_group.transform("sum").to_numpy()
+    return fitted(earlier), fitted(whole)
 
 
 def _within(values: Array, codes: Array) -> Array:
