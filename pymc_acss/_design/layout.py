@@ -156,11 +156,10 @@ class Layout:
         """The frame's row for each value, where its index holds the model's coordinates."""
         if index is None or not index.is_unique:
             return []
+        has_a_row_an_entry = len(index) == np.prod(self.shape) > max(self.shape)
         if len(self._coords) == len(self.shape) == index.nlevels > 1:
             found = [index.get_indexer(long)[self._flat] for long in self._long_forms(index)]
-        elif pd.api.types.is_integer_dtype(index) and len(index) == np.prod(self.shape) > max(
-            self.shape
-        ):
+        elif has_a_row_an_entry and pd.api.types.is_integer_dtype(index):
             found = []  # it numbers the rows of a long form, and no axis
         else:
             found = [

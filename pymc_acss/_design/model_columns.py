@@ -34,6 +34,10 @@ def _few(values: Array) -> Array:
     return values[:: -(-len(values) // _MOST_ROWS)].astype(float)
 
 
+def _count_levels(column: Column) -> int:
+    return len(np.unique(_few(column.values)))
+
+
 def _turns(values: Array, along: Array) -> int:
     steps = np.diff(values[np.argsort(along)])
     return int(np.count_nonzero(np.diff(np.sign(steps[steps != 0]))))
@@ -258,13 +262,17 @@ class ModelColumns:
         places = self._covariates[:MOST_NAMED]
         return [Column(self._name(self._terms[i], i), self.matrix[:, i]) for i in places]
 
-    def _name(self, term: Term, place: int) -> str:
+    def _sources(self, term: Term) -> list[Column]:
+        """The user's columns that the term may have been made from, the likeliest first."""
         sources = [column for column in self._given if _stems_from(term.values, column)]
         # A column that the term is a line in comes before its transforms, such as its exponential.
         sources.sort(key=lambda column: not _is_line_in(term.values, column))
         # A dummy is a function of its factor, and also of any finer one.
-        sources.sort(key=lambda column: len(np.unique(_few(column.values))))
-        sources = sources or [c for c in self._given if _follows_in_part(term.values, c)]
+        sources.sort(key=_count_levels)
+        return sources or [c for c in self._given if _follows_in_part(term.values, c)]
+
+    def _name(self, term: Term, place: int) -> str:
+        sources = self._sources(term)
         if sources:
             return sources[0].name
         for grouping, groups in self._groupings:
@@ -273,7 +281,7 @@ class ModelColumns:
         label = self._label(term)
         named = [array for array in self.arrays if array.name and _stems_from(term.values, array)]
         if named and not (label and named[0].name.endswith("]")):
-            return min(named, key=lambda column: len(np.unique(_few(column.values)))).name
+            return min(named, key=_count_levels).name
         return label or self._by_parameter(term) or f"covariate {place}"
 
     def _label(self, term: Term) -> str:
