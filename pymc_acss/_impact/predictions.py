@@ -7,7 +7,7 @@ import scipy
 
 from pymc_acss._base import Array
 from pymc_acss._causes.evidence import Evidence
-from pymc_acss._causes.finding import number
+from pymc_acss._causes.finding import factor, number
 from pymc_acss._design.design import Design
 from pymc_acss._impact.influence import Surface
 from pymc_acss._impact.levers import Link
@@ -18,8 +18,7 @@ _ALL_BUT_OUTERMOST = 0.95
 _PARTS = 5  # of the rows, along a column
 _LEAST_IN_A_PART = 20
 _CLEAR = 3  # standard errors by which a share must be off, to be worth its own words
-_NEAR_ONE = 1.2  # a smaller factor needs a third digit
-_WHOLE_PERCENTS = (0.095, 0.99)  # and so does a share outside these
+_WHOLE_PERCENTS = (0.095, 0.99)  # a share outside these needs a third digit
 _INTERVAL = (0.05, 0.95)
 _WIDE_INTERVAL = (0.005, 0.995)
 
@@ -40,18 +39,14 @@ def of_new_terms(surface: Surface, refit: Refit) -> str:
     if means is None or not np.isfinite(means).all():
         return f"the predictor is off by up to {number(_large(change))}"
     if variable.discrete and (means > 0).all():
-        factor = np.exp(_large(change * np.log(means[1] / means[0]) / lever.unit))
-        return f"predictions are off by up to a factor of {_factor(factor)}"
+        ratio = np.exp(_large(change * np.log(means[1] / means[0]) / lever.unit))
+        return f"predictions are off by up to a factor of {factor(ratio)}"
     gaps = change * (means[1] - means[0]) / lever.unit
     return f"predictions are off by up to {number(_large(gaps))}"
 
 
 def _large(changes: Array) -> float:
     return float(np.quantile(np.abs(changes), _ALL_BUT_OUTERMOST))
-
-
-def _factor(factor: float) -> str:
-    return f"{factor:.2f}" if factor < _NEAR_ONE else number(factor)
 
 
 def _shares(batch: Batch, span: slice, ends: tuple[float, float]) -> Array:
@@ -68,11 +63,8 @@ def _shares(batch: Batch, span: slice, ends: tuple[float, float]) -> Array:
 
 
 def _percent(share: float) -> str:
-    return (
-        f"{100 * share:.0f}%"
-        if _WHOLE_PERCENTS[0] <= share < _WHOLE_PERCENTS[1]
-        else f"{100 * share:.3g}%"
-    )
+    low, high = _WHOLE_PERCENTS
+    return f"{100 * share:.0f}%" if low <= share < high else f"{100 * share:.3g}%"
 
 
 def of_intervals(evidence: Evidence, design: Design, where: str) -> str:

@@ -39,7 +39,7 @@ class Context:
     mends: bool = False
     rescales: bool = False
     covariate_of: Callable[[Row], str | None] = lambda row: None
-    suffers: Callable[[], str] = str
+    suffers: Callable[[], str] = lambda: ""
 
 
 def listed(labels: list[str], most: int = _MOST_NAMED) -> str:
@@ -95,6 +95,17 @@ def _of_widths(rows: list[Row], ratio: Callable[[Row], float], way: str) -> str:
     return text + _more(len(rows) - _MOST_NAMED)
 
 
+def _of_no_change(rows: list[Row], unknown: list[str], suffers: str) -> str:
+    """The sentence where no estimate is known to change, with any clause on predictions."""
+    clause = f"; {suffers}" if suffers else ""
+    if not rows:
+        return f"There is no estimate in `impact`{clause}."
+    if unknown:
+        which = listed(unknown) if len(unknown) < len(rows) else "the estimates"
+        return f"Whether it matters for {which} is not known{clause}."
+    return f"No estimate in `impact` changes much{clause or ', but predictions may'}."
+
+
 def sentence(rows: list[Row], context: Context) -> str:
     def distance(row: Row) -> float:
         return abs(row.shift) / np.fmax(row.sd, row.robust_sd)
@@ -117,12 +128,4 @@ def sentence(rows: list[Row], context: Context) -> str:
     if clauses:
         rest = f"; for {listed(unknown)} it is not all known" if unknown else ""
         return f"It matters: {'; '.join(clauses)}{rest}."
-
-    suffers = context.suffers()
-    if not rows:
-        return f"There is no estimate in `impact`{'; ' if suffers else ''}{suffers}."
-    if unknown:
-        which = listed(unknown) if len(unknown) < len(rows) else "the estimates"
-        return f"Whether it matters for {which} is not known{'; ' if suffers else ''}{suffers}."
-    scope = "No estimate in `impact` changes much"
-    return f"{scope}; {suffers}." if suffers else f"{scope}, but predictions may."
+    return _of_no_change(rows, unknown, context.suffers())
