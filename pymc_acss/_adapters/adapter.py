@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_acss._adapters.dims import has_named_dims, lowered
+from pymc_acss._adapters.dims import Lowered, has_named_dims, lowered
 from pymc_acss._adapters.remedies import Advice, LatentName, Remedy
 from pymc_acss._base import Array, Concern
 from pymc_acss._compat import arviz_groups, is_arviz_container, is_model
@@ -61,16 +61,24 @@ class Adapter:
 
     def __init__(self, given: Any) -> None:
         self.given = given
-        self.concerns: tuple[Concern, ...] = ()  # about how its model was had, for the result
 
     @classmethod
     def accepts(cls, given: Any) -> bool:
         return is_model(given)
 
     @cached_property
+    def _lowered(self) -> Lowered:
+        return lowered(self.given)
+
+    @cached_property
     def model(self) -> pm.Model:
         """The plain PyMC model. An adapter that overrides this passes its own to `lowered`."""
-        return lowered(self.given)
+        return self._lowered.model
+
+    @cached_property
+    def concerns(self) -> tuple[Concern, ...]:
+        """About how its model was had, for the result."""
+        return self._lowered.concerns if is_model(self.given) else ()
 
     @cached_property
     def posterior(self) -> Any:

@@ -16,6 +16,7 @@ from pymc_acss._adapters.adapter import (
     posterior_in,
 )
 from pymc_acss._adapters.remedies import Advice, LatentName, Remedy
+from pymc_acss._base import Concern
 
 # `model` is first: where it is a Bambi model, only that can read the posterior's intercepts.
 _MODEL_NAMES = ("model", "pymc_model")
@@ -46,6 +47,10 @@ class HolderAdapter(Adapter):
     @cached_property
     def model(self) -> pm.Model:
         return self.held.model
+
+    @cached_property
+    def concerns(self) -> tuple[Concern, ...]:
+        return self.held.concerns
 
     @cached_property
     def posterior(self) -> Any:

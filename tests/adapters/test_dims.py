@@ -1,5 +1,7 @@
 """Models from `pymc.dims` against plain ones written by hand, and against SciPy."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pymc.dims as pmd
@@ -70,6 +72,37 @@ def test_a_wrong_lowering_is_refused(monkeypatch):
     monkeypatch.setattr(laws, "_basic", lambda rv, dims, *rest: basic(rv, dims[::-1], *rest))
     with pytest.raises(pm_acss.UnsupportedModelError, match="logp of 'y' changes"):
         checked(built(named.transposed))
+
+
+def with_placeholder(law):
+    """Its zeros are outside the support."""
+    with pm.Model(coords=COORDS) as model:
+        level = pmd.Normal("level", dims="site")
+        zeros = pmd.Data("zeros", 0 * GRID, dims=("site", "day"))
+        law("y", level, along(named.GROWTH, "day"), observed=zeros, dims=("site", "day"))
+    return model
+
+
+def test_a_placeholder_outside_the_support_hides_no_wrong_lowering(monkeypatch):
+    assert adapt(with_placeholder(pmd.LogNormal)).concerns == ()
+    basic = laws._basic
+    monkeypatch.setattr(laws, "_basic", lambda rv, dims, *rest: basic(rv, dims[::-1], *rest))
+    with pytest.raises(pm_acss.UnsupportedModelError, match="logp of 'y' changes"):
+        checked(with_placeholder(pmd.LogNormal), np.exp(GRID))
+
+
+def test_a_logp_with_a_placeholder_and_no_known_support_is_noted_as_not_compared():
+    with pm.Model(coords=COORDS) as model:
+        pm.CustomDist(
+            "y",
+            pmd.Normal("level").values,
+            logp=lambda value, level: pm.logp(pm.LogNormal.dist(level), value),
+            random=lambda level, rng, size: rng.lognormal(level, size=size),
+            observed=np.zeros(48),
+        )
+    for given in (model, SimpleNamespace(model=model)):
+        result = run(given, np.max, np.exp(X[:, 0]), idata={"level": [0.0]}, **FORWARD)
+        assert "not be checked that the logp of 'y' is the same" in " ".join(str(result).split())
 
 
 def test_findings_have_no_code_that_would_not_run():

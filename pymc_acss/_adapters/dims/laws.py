@@ -55,7 +55,7 @@ def plain_law(rv: Tensor, dims: Dims, lowering: Lowering, shape: Tensor | None =
 
 
 def _is_censored(rv: Tensor) -> bool:
-    """Before PyMC had an op for it, a censored law was one that is clipped."""
+    """Where PyMC has no op for it, a censored law is one that is clipped."""
     op = rv.owner.op
     if not (isinstance(op, XElemwise) and isinstance(op.scalar_op, ps.Clip)):
         return isinstance(op, _Censored)
@@ -136,7 +136,7 @@ class _Custom:
     def __init__(self, rv: Tensor, dims: Dims, lowering: Lowering) -> None:
         self.op = rv.owner.op
         self.dims = dims
-        self.lowering = type(lowering)
+        self.new_lowering = type(lowering)  # its module imports this one
         self.parameters = [lowering(parameter) for parameter in rv.owner.inputs[:-1]]
 
     def law(self) -> Tensor:
@@ -154,7 +154,7 @@ class _Custom:
     def _draw(self, *arguments: Tensor) -> Tensor:
         """The last argument is the size, which the parameters already decide."""
         known = dict(zip(self.op.inner_inputs[:-1], arguments[:-1], strict=True))
-        return plain_law(self.op.inner_outputs[0], self.dims, self.lowering(known))
+        return plain_law(self.op.inner_outputs[0], self.dims, self.new_lowering(known))
 
     def _logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         def logp(op: Any, value: Tensor, *inputs: Tensor) -> Tensor:
@@ -176,7 +176,7 @@ class _Custom:
         ]
         own_value = xtensor_from_tensor(value, self.dims).transpose(*self.op.inner_outputs[0].dims)
         result = method(self.op, own_value, *named, new_generator())
-        plain = self.lowering({given: given for given in (value, *parameters)})(result)
+        plain = self.new_lowering({given: given for given in (value, *parameters)})(result)
         own = result.dims if uses_named_dims(result) else own_value.dims[: result.ndim]
         first_summed = min(map(self.dims.index, without(self.dims, own)), default=None)
         return summed_to(plain, own, self.dims[:first_summed])
