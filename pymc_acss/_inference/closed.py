@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_acss._anchors.penalties import PenaltyOption
 from pymc_acss._arguments import check_between
-from pymc_acss._base import Seed, warn
+from pymc_acss._base import Concern, Seed, warn
 from pymc_acss._copies.diagnostics import why_untested
 from pymc_acss._copies.options import explains_unknown_options, options_in
 from pymc_acss._copies.samplers import progress
@@ -43,6 +43,7 @@ class ClosedTest(Tabled):
     alpha: float
     tests: int
     _untested: int = 0
+    _notes: tuple[str, ...] = ()
 
     def _parts(self) -> tuple[str, pd.DataFrame, list[str]]:
         rejected = self.table["rejected"].sum()
@@ -52,7 +53,8 @@ class ClosedTest(Tabled):
         )
         if self._untested:
             headline += f"; {self._untested} of the intersections not tested, and so retained"
-        return headline, self.table, [f"{self.tests} of {2**count - 1} intersections tested"]
+        tested = f"{self.tests} of {2**count - 1} intersections tested"
+        return headline, self.table, [tested, *(f"Note: {note}" for note in self._notes)]
 
 
 @explains_unknown_options
@@ -164,7 +166,7 @@ def _test_intersections(
     adjusted = np.zeros(count)
     tests = 0
     untested = 0
-    concerns: dict[str, str] = {}  # the last text of each kind
+    concerns: list[Concern] = []
     with progress(progressbar, "Testing intersections", 2**count - 1) as advance:
         for members in _intersections(count):
             advance(1)
@@ -180,9 +182,10 @@ def _test_intersections(
             tests += 1
             if why_untested(drawn.estimate, drawn.diagnostics) is not None:
                 untested += 1
-            concerns.update({concern.kind: concern.text for concern in drawn.concerns})
+            concerns += drawn.concerns
 
-    for text in concerns.values():
+    last_of_each_kind = {concern.kind: concern.text for concern in concerns if not concern.is_note}
+    for text in last_of_each_kind.values():
         warn(f"In some intersection: {text}")
     columns = {
         "value": list(hypotheses.values()),
@@ -190,4 +193,5 @@ def _test_intersections(
         "adjusted_pvalue": adjusted,
         "rejected": adjusted <= alpha,
     }
-    return ClosedTest(pd.DataFrame(columns, index=list(hypotheses)), alpha, tests, untested)
+    notes = tuple(dict.fromkeys(concern.text for concern in concerns if concern.is_note))
+    return ClosedTest(pd.DataFrame(columns, index=list(hypotheses)), alpha, tests, untested, notes)

@@ -65,11 +65,13 @@ class ConfidenceInterval(Printed):
     parameter: str
     tests: int
     _caveat: str = ""
+    _notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         percent = f"{100 * self.level:g}%"
         ends = f"{self.low:.4g} to {self.high:.4g}"
-        return f"{percent} aCSS interval for {self.parameter}: {ends}{self._caveat}"
+        headline = f"{percent} aCSS interval for {self.parameter}: {ends}{self._caveat}"
+        return "\n".join([headline, *(f"Note: {note}" for note in self._notes)])
 
 
 @explains_unknown_options
@@ -150,7 +152,9 @@ def confidence_interval(
             ends.append(element.natural(start + distance * unit))
             advance(1)
     tests.warn_of_concerns()
-    return ConfidenceInterval(min(ends), max(ends), level, parameter, tests.count, tests.caveat)
+    return ConfidenceInterval(
+        min(ends), max(ends), level, parameter, tests.count, tests.caveat, tuple(tests.notes)
+    )
 
 
 class _TestsOfValues:
@@ -158,6 +162,7 @@ class _TestsOfValues:
 
     def __init__(self, nulls: PointNulls, T: Any, level: float) -> None:
         self.element = nulls.elements[0]
+        self.notes: list[str] = []
         self._nulls = nulls
         self._alpha = 1 - level
         self._statistic_is_users = T is not None
@@ -193,7 +198,10 @@ class _TestsOfValues:
             self._reasons_untested.append(reason)
         if accepted:  # values far outside the interval are bound to raise concerns
             for concern in drawn.concerns + fixed_concerns(self._statistic, ranked):
-                self._concerns[concern.kind] = (value, concern.text)
+                if not concern.is_note:
+                    self._concerns[concern.kind] = (value, concern.text)
+                elif concern.text not in self.notes:
+                    self.notes.append(concern.text)
         return accepted
 
     @property

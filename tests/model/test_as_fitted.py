@@ -1,6 +1,7 @@
 """After `pm.set_data`, a test is that of the model as it was sampled."""
 
 import copy
+import warnings
 from functools import cache
 from types import SimpleNamespace
 
@@ -179,6 +180,15 @@ def test_a_holder_is_restored_on_the_route_of_the_estimate_too(idata):
         pm_acss.calibrate(holder, np.var, **study).pvalues,
         pm_acss.calibrate(fresh, np.var, **study).pvalues,
     )
+
+
+def test_an_interval_and_a_closed_test_have_a_note_and_no_warning(idata):
+    holder = SimpleNamespace(model=predicting(regression()), idata=idata)
+    with warnings.catch_warnings(action="error", category=pm_acss.AcssWarning):
+        closed = pm_acss.closed_test(holder, None, {"slope": 0}, **OPTIONS)
+        interval = pm_acss.confidence_interval(holder, None, "slope", level=0.8, **OPTIONS)
+    for result in (closed, interval):
+        assert str(result).count("Note: Tested on the 40 values") == 1
 
 
 def test_data_take_the_place_of_a_placeholder(idata):
