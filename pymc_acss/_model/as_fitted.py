@@ -5,7 +5,7 @@ A posterior stores its data, but PyMC 6 writes the data of predictions over them
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable
 from enum import IntEnum, auto
 from typing import Any
 
@@ -18,7 +18,7 @@ from pymc_acss._base import Array, Concern, Tensor, quoted
 from pymc_acss._compat import arviz_container
 from pymc_acss._guards import posterior as checks
 from pymc_acss._guards.set_data import MISMATCHED, containers_of, is_given, restoring_advice
-from pymc_acss._model.restored import DATA_GROUPS, changed_values, restored
+from pymc_acss._model.restored import DATA_GROUPS, has_changed, restored, stored_values
 from pymc_acss._variables.posterior import Posterior, read_posterior
 from pymc_acss._variables.recovery import own_draws
 from pymc_acss._variables.sources import read_sources
@@ -45,8 +45,9 @@ def as_fitted(model: Any, data: Any, idata: Any = None) -> Adapter:
     if adapter.posterior is None or not model.data_vars:
         return adapter
     posterior = read_posterior(adapter.posterior)
-    changed = changed_values(model, posterior.groups)
-    names = _names_that_matter(model, changed, data)
+    stored = stored_values(model, posterior.groups)
+    changed = {tensor: values for tensor, values in stored.items() if has_changed(tensor, values)}
+    names = _names_that_matter(model, changed, stored.keys() - changed.keys(), data)
     if not names:
         return adapter
 
@@ -72,15 +73,21 @@ def _with(adapter: Adapter, **answers: Any) -> Adapter:
     return other
 
 
-def _names_that_matter(model: pm.Model, changed: Mapping[Tensor, Array], data: Any) -> list[str]:
+def _names_that_matter(
+    model: pm.Model, changed: Iterable[Tensor], unchanged: Collection[Tensor], data: Any
+) -> list[str]:
     """Of the changed containers, but for placeholders of `data` and those that no density uses."""
     used = set(containers_of(model))
     names = []
     for tensor in changed:
         observers = [rv for rv in model.observed_RVs if uncast(model.rvs_to_values[rv]) is tensor]
         is_placeholder = bool(observers) and all(is_given(rv, data) for rv in observers)
-        if not is_placeholder:
-            names += [container.name for container in shared_data([tensor]) if container in used]
+        if is_placeholder:
+            continue
+        # A response may be made from several containers, such as its values and their scale.
+        containers = [container for container in shared_data([tensor]) if container in used]
+        suspects = [container for container in containers if container not in unchanged]
+        names += [container.name for container in suspects or containers]
     return list(dict.fromkeys(names))
 
 

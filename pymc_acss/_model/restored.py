@@ -24,21 +24,21 @@ DATA_GROUPS = ("observed_data", "constant_data")
 Groups = Mapping[str, xr.Dataset]
 
 
-def changed_values(model: pm.Model, groups: Groups) -> dict[Tensor, Array]:
-    """The stored values of each container, or response made from some, that now has others.
+def stored_values(model: pm.Model, groups: Groups) -> dict[Tensor, Array]:
+    """Those of each container, and of each response made from some, that the groups hold.
 
     A response's own container may be stored only as the observed variable.
     """
     observed, constant = (groups.get(name, xr.Dataset()) for name in DATA_GROUPS)
     places = {container: (constant, container.name) for container in model.data_vars}
     places |= {uncast(model.rvs_to_values[rv]): (observed, rv.name) for rv in model.observed_RVs}
-    changed = {}
+    found = {}
     for tensor, (group, name) in places.items():
         if name in group.data_vars and _can_be_set(tensor):
             stored = _with_axes(group[name], model.named_vars_to_dims.get(name, ()), tensor.ndim)
-            if stored is not None and _has_changed(tensor, stored):
-                changed[tensor] = stored
-    return changed
+            if stored is not None:
+                found[tensor] = stored
+    return found
 
 
 def _can_be_set(tensor: Tensor) -> bool:
@@ -58,7 +58,7 @@ def _with_axes(stored: xr.DataArray, dims: Any, ndim: int) -> Array | None:
     return stored.values if stored.ndim == ndim else None
 
 
-def _has_changed(tensor: Tensor, stored: Array) -> bool:
+def has_changed(tensor: Tensor, stored: Array) -> bool:
     try:
         (current,) = evaluate([tensor])
     except (IndexError, ValueError):  # its containers no longer have the same length

@@ -191,6 +191,21 @@ def test_an_interval_and_a_closed_test_have_a_note_and_no_warning(idata):
         assert str(result).count("Note: Tested on the 40 values") == 1
 
 
+def test_a_scale_of_the_response_is_named_only_if_it_changed():
+    with pm.Model() as model:
+        scaled = pm.Data("d", 2 * Y) / pm.Data("scale", 2.0)
+        pm.Normal("y", pm.Normal("slope") * X, observed=scaled)
+    groups = {
+        "posterior": xr.Dataset({"slope": ("draw", [1.0])}),
+        "observed_data": xr.Dataset({"y": ("row", Y)}),
+        "constant_data": xr.Dataset({"scale": 2.0}),
+    }
+    pm.set_data({"d": NEW_Y}, model)
+    assert "other values of 'd', as after" in str(run(model, arviz_container(groups)))
+    pm.set_data({"scale": np.array(3.0)}, model)
+    assert "'scale'" in str(run(model, arviz_container(groups)))
+
+
 def test_data_take_the_place_of_a_placeholder(idata):
     model = regression()
     pm.set_data({"d": np.zeros(40)}, model)
