@@ -102,8 +102,12 @@ def _open(path: str) -> xr.DataTree:
         with xr.open_datatree(path) as tree:
             if "posterior" not in tree.children:
                 return tree.load()
-            names = [name for name in _GROUPS_USED if name in tree.children]
-            return xr.DataTree.from_dict({name: tree[name].to_dataset().load() for name in names})
+            # Of the other groups, which may be large, only the time of writing matters.
+            groups = {
+                name: group.load() if name in _GROUPS_USED else xr.Dataset(attrs=group.attrs)
+                for name, group in arviz_groups(tree).items()
+            }
+            return xr.DataTree.from_dict(groups)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(
             f"idata={path!r} is not a netCDF file, or is damaged. Pass a file from "

@@ -147,7 +147,7 @@ def test_the_advice_works_where_predictions_extend_idata(idata):
     assert "set_data" not in str(result)
 
 
-def test_data_that_came_with_predictions_are_not_trusted_without_evidence(idata):
+def test_data_that_came_with_predictions_are_not_trusted_without_evidence(idata, tmp_path):
     def written(day, **variables):
         arrays = {name: ("row", values) for name, values in variables.items()}
         return xr.Dataset(arrays, attrs={"created_at": f"2025-01-0{day}T12:00:00"})
@@ -161,8 +161,12 @@ def test_data_that_came_with_predictions_are_not_trusted_without_evidence(idata)
             constant_data=written(day, x=x),
         )
 
-    with pytest.raises(ValueError, match="pass its posterior group alone"):
-        run(regression(), stored(3, NEW_X, NEW_Y))
+    overwritten = stored(3, NEW_X, NEW_Y)
+    path = tmp_path / "idata.nc"
+    overwritten.to_netcdf(path)
+    for form in (overwritten, path):
+        with pytest.raises(ValueError, match="pass its posterior group alone"):
+            run(regression(), form)
     assert run(predicting(regression()), stored(1, X, Y)).statistic == np.var(Y)
 
 
