@@ -22,10 +22,11 @@ from pymc_acss._likelihood.laws import (
     logp_of,
     lone_logp,
 )
-from pymc_acss._likelihood.layout import input_name, is_float, joined, spans_of, wide_dtype
+from pymc_acss._likelihood.layout import input_name, joined, spans_of, wide_dtype
 from pymc_acss._variables.latents import Population
 from pymc_acss._variables.observed import Observed
 from pymc_acss._variables.parameters import Latent, Parameters
+from pymc_acss._variables.tensors import is_float
 
 _CANNOT_BUILD = (*NOT_KNOWN, AttributeError)
 _MOST_HELD_WIDTH = 4  # times the data's largest array; a wider one is a matrix, as in a process

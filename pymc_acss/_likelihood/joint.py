@@ -14,9 +14,9 @@ from pymc_acss._graph.batches import expanded, flat
 from pymc_acss._graph.rewrite import stabilised, substitute
 from pymc_acss._graph.tape import Tape
 from pymc_acss._likelihood.derivatives import Guarded, batches_for, gradient
-from pymc_acss._likelihood.layout import input_name, is_float, spans_of, wide_dtype
+from pymc_acss._likelihood.layout import input_name, spans_of, wide_dtype
 from pymc_acss._variables.filtered import is_filtered
-from pymc_acss._variables.tensors import uncast
+from pymc_acss._variables.tensors import is_float, uncast
 
 # What PyMC or a tape raises for a prior that it cannot read.
 UNREADABLE = (NotImplementedError, TypeError, AttributeError, RuntimeError, ValueError, KeyError)

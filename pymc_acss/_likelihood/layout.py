@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 import pytensor.tensor as pt
 
 from pymc_acss._base import Tensor
+from pymc_acss._variables.tensors import is_float
 
 
 def joined(parts: Iterable[Tensor]) -> Tensor:
@@ -16,10 +17,6 @@ def joined(parts: Iterable[Tensor]) -> Tensor:
 def spans_of(sizes: Iterable[int]) -> list[slice]:
     """Where parts of these sizes lie in the vector."""
     return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
-
-
-def is_float(rv: Tensor) -> bool:
-    return bool(rv.dtype.startswith("float"))
 
 
 def wide_dtype(rv: Tensor) -> str:

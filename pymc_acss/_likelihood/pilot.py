@@ -14,11 +14,11 @@ import numpy as np
 from pymc.distributions.censored import CensoredRV
 
 from pymc_acss._base import Array, Rng
-from pymc_acss._likelihood.layout import is_float
 from pymc_acss._likelihood.likelihood import Likelihood
 from pymc_acss._likelihood.rows import confirmed, rows_in_graph
 from pymc_acss._likelihood.simulate import simulate
 from pymc_acss._variables.observed import Observed
+from pymc_acss._variables.tensors import is_float
 
 # Rows can be moved one at a time if they are short outright, or short beside their number.
 _SHORT_ROW = 16

@@ -199,6 +199,6 @@ def restored_test(summary: dict[str, Any], groups: Groups) -> AcssResult:
         copies=copies if summary["variables"] else next(iter(copies.values())),
         pvalue_interval=tuple(summary["pvalue_interval"]),
         adjusted_null_distribution=null["adjusted"].values if "adjusted" in null else None,
-        _notes=tuple(summary.get("notes", ())),
+        _notes=tuple(summary["notes"]),
         **restored(summary, groups),
     )

@@ -13,6 +13,7 @@ from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 from pymc_acss._base import Array, Rng, Tensor
 from pymc_acss._compat import reseed_step
 from pymc_acss._graph.tape import Tape
+from pymc_acss._likelihood.layout import input_name
 
 # A test conditions on one draw, so nearly all of the work goes to reaching the posterior,
 _TUNE = 300
@@ -60,11 +61,6 @@ def _fill(container: Tensor, values: Array) -> None:
     container.set_value(np.asarray(values).astype(container.dtype))
 
 
-def _input_name(name: str) -> str:
-    """A user's variable may be called "draws", which a tape keeps for itself."""
-    return f"value of {name}"
-
-
 class ShortChain:
     """Samples the posterior of a copy of the model, whose data can be changed.
 
@@ -80,7 +76,7 @@ class ShortChain:
         self._start = own.initial_point(random_seed=0)
         self._step = _steps(own)
         self._untuned = self._step.sampling_state
-        inputs = {_input_name(v.name): (v, self._start[v.name]) for v in own.value_vars}
+        inputs = {input_name(v): (v, self._start[v.name]) for v in own.value_vars}
         self._to_users_scale = Tape(inputs, own.replace_rvs_by_values(own.free_RVs))
 
     def __call__(
@@ -94,8 +90,8 @@ class ShortChain:
                 _fill(self._observed[rv.name], values)
             points = self._sample(rng)
         inputs = {
-            _input_name(name): np.array([point[name] for point in points])[:, None]
-            for name in points[0]
+            input_name(value): np.array([point[value.name] for point in points])[:, None]
+            for value in self._model.value_vars
         }
         draws = self._to_users_scale(**inputs)
         return {rv.name: v[:, 0] for rv, v in zip(self._model.free_RVs, draws, strict=True)}

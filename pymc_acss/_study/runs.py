@@ -17,6 +17,7 @@ from pymc_acss._copies.routes import acss_copies, draw_anchor
 from pymc_acss._copies.samplers import numerics
 from pymc_acss._guards.posterior import observed_values
 from pymc_acss._inference import baselines
+from pymc_acss._inference.sufficient import exact_conditional
 from pymc_acss._study.mcmc import ShortChain
 from pymc_acss._study.sources import GRAPH_LOCK, DataSet, DataSource
 from pymc_acss._study.transport import dispatch_rules, register_rules
@@ -168,7 +169,7 @@ class Study:
         source = self.source
         null_model = source.template.read.null_model
         if self.uses("css"):
-            baselines.exact_conditional(null_model.pilot)
+            exact_conditional(null_model.pilot)
         if self.truth == "prior":
             _ = source.prior
         elif self.generate is None or self.truth is not None:

@@ -18,8 +18,9 @@ from pymc_acss._copies.options import Options
 from pymc_acss._copies.samplers import numerics
 from pymc_acss._inference import baselines
 from pymc_acss._likelihood.pilot import Pilot
+from pymc_acss._model.cache import Cache
 from pymc_acss._model.for_draw import ModelWithIncompleteData
-from pymc_acss._model.reading import Cache, read_for_draw, read_for_estimate
+from pymc_acss._model.reading import read_for_draw, read_for_estimate
 from pymc_acss._model.with_data import ModelWithData
 from pymc_acss._study.prior import PriorSampler
 
