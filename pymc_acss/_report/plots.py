@@ -195,11 +195,10 @@ def _most_changed(impact: pd.DataFrame) -> pd.DataFrame:
 
 def _plot_intervals(label: str, row: Any, ax: Any) -> None:
     ends = _NORMAL_95 * np.array([-1, 0, 1])
-    centre = row["mean"] + row["shift"]
     ax.plot(row["mean"] + ends * row["sd"], [1] * 3, color="0.45", label="as it is", **_INTERVAL)
     after = "allowing for the findings"
-    if np.isnan(row["shift"]):  # its width may still be known
-        centre = row["mean"]
+    # With no shift known, the width may still be.
+    centre = row["mean"] if np.isnan(row["shift"]) else row["mean"] + row["shift"]
     ax.plot(centre + ends * row["robust_sd"], [0] * 3, color=DATA, label=after, **_INTERVAL)
     if np.isnan(row["robust_sd"]) and row["shift"]:
         ax.plot(row["mean"] + row["shift"], 0, "o", color=DATA)
@@ -227,10 +226,12 @@ def plot_impact(impact: pd.DataFrame, sentence: str) -> Any:
     axes = figure.subplots(len(shown), squeeze=False)[:, 0]
     for ax, (label, row) in zip(axes, shown.iterrows(), strict=True):
         _plot_intervals(str(label), row, ax)
-    which = f", for the {len(shown)} of {len(impact)} that change most" * (len(shown) < len(impact))
+    caption = f"mean ± {_NORMAL_95} sd"
+    if len(shown) < len(impact):
+        caption += f", for the {len(shown)} of {len(impact)} that change most"
     figure.legend(
         *axes[0].get_legend_handles_labels(),
-        title=f"mean ± {_NORMAL_95} sd{which}",
+        title=caption,
         loc="outside lower center",
         ncols=2,
         frameon=False,

@@ -125,7 +125,7 @@ class Structure:
         return [v for v in self.latents if v in found]
 
     def _centres(self, rv: Tensor) -> list[Array]:
-        """The points about which it may be stretched. None unless it has a standard law."""
+        """The points about which it may be stretched. Empty unless it has a standard law."""
         if self.parents(rv.owner.inputs) or not is_float(rv):
             return []
         latent = self.latents[rv]

@@ -10,9 +10,7 @@ from tests.helpers import FAST
 RNG = np.random.default_rng(0)
 LIFE = 3 * RNG.weibull(1.5, 120)
 FOLLOW_UP = RNG.uniform(1, 7, 120)
-JITTER = RNG.random(120)
 TIME = np.minimum(LIFE, FOLLOW_UP)
-DIED = LIFE < FOLLOW_UP
 
 
 def test_a_truncated_custom_law_reaches_other_processes():
