@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_acss._adapters.adapter import Adapter
 from pymc_acss._adapters.remedies import Advice
 from pymc_acss._anchors.anchor import Conflict
 from pymc_acss._causes.cause import Cause, Lead
@@ -176,12 +175,14 @@ def _not_mimicked(evidence: Evidence, leads: list[Lead], others: dict[Tested, Le
     return [lead for lead in leads if not lead.cause.mimics(evidence, lead, max(rivals))]
 
 
-def _advice(lead: Lead, evidence: Evidence, adapter: Adapter) -> Advice:
+def _advice(lead: Lead, evidence: Evidence) -> Advice:
     design = evidence.designs.each.get(lead.variable) or _design_with(evidence, lead.variable)
     given = {column.name for column in design.placing}
     remedy = lead.description.remedy
     remedy = replace(remedy, names_columns=given.issuperset(remedy.columns))
-    return adapter.advise(remedy) or Advice(remedy.words, changed_lines(evidence, design, remedy))
+    return evidence.adapter.advise(remedy) or Advice(
+        remedy.words, changed_lines(evidence, design, remedy)
+    )
 
 
 def _design_with(evidence: Evidence, latent: str) -> Design:
@@ -191,12 +192,12 @@ def _design_with(evidence: Evidence, latent: str) -> Design:
     return next((one for one in designs if depends_on([one.variable.rv], rvs)), designs[0])
 
 
-def finding_of(lead: Lead, evidence: Evidence, adapter: Adapter) -> Finding:
+def finding_of(lead: Lead, evidence: Evidence) -> Finding:
     """The lead in words, with its remedy in the terms of the user's library."""
     description = lead.description
-    words, code = _advice(lead, evidence, adapter)
+    words, code = _advice(lead, evidence)
     advice = " ".join(filter(None, [description.seen, words, description.caveat]))
-    variable = adapter.latent_name(lead.variable).term
+    variable = evidence.name_of(lead.variable).term
     if len(evidence.designs.each) > 1:
         advice = f"In {variable}: {advice}"
     size = float(description.size)

@@ -38,7 +38,7 @@ _LIKENESS_VALUES = 50_000
 _LIKENESS_COPIES = 8
 
 
-class Ranked(NamedTuple):
+class Evaluated(NamedTuple):
     """A row for each statistic: its value on the data, then on each copy."""
 
     raw: Array  # (statistics, 1 + copies)
@@ -67,12 +67,12 @@ class Copies:
     def estimate(self) -> Estimate:
         return self.anchor.estimate
 
-    def ranked(
+    def evaluated(
         self,
         statistics: Sequence[Statistic],
         watch: Watcher | None = None,
         finds_fixed: bool = True,
-    ) -> Ranked:
+    ) -> Evaluated:
         """The statistics in one pass over the copies.
 
         `watch` sees each batch. A caller that will not read `fixed` can turn off `finds_fixed`,
@@ -84,14 +84,14 @@ class Copies:
         with numerics():
             if scores is None or not self.anchor.adjusts:
                 flags = [finds_fixed and pvalues.is_fixed(row, scores) for row in raw]
-                return Ranked(raw, raw, np.array(flags))
+                return Evaluated(raw, raw, np.array(flags))
             adjust = Regression(np.nan_to_num(scores))
             values, fixed = zip(*map(adjust, raw), strict=True)
-        return Ranked(raw, np.array(values), np.array(fixed))
+        return Evaluated(raw, np.array(values), np.array(fixed))
 
     def pvalue(self, statistic: Statistic, alternative: str) -> float:
-        ranked = self.ranked([statistic], finds_fixed=False)
-        return pvalues.pvalue(ranked.values[0], alternative)
+        evaluated = self.evaluated([statistic], finds_fixed=False)
+        return pvalues.pvalue(evaluated.values[0], alternative)
 
     def concerns_at(self, pvalue: float) -> list[Concern]:
         """The reasons to doubt this p-value, whatever its statistic."""
@@ -100,11 +100,11 @@ class Copies:
         with numerics():
             return self.concerns + self.anchor.concerns_if_rejected()
 
-    def _all_tied(self, statistics: Sequence[Statistic], watch: Watcher | None) -> Ranked:
+    def _all_tied(self, statistics: Sequence[Statistic], watch: Watcher | None) -> Evaluated:
         """With no test, every copy is the data, and even a random statistic must give p = 1."""
         observed = evaluate(statistics, self.fit, self.model_data.x, self.x[:0], self.seed, watch)
         raw = np.repeat(observed, len(self.x) + 1, axis=1)
-        return Ranked(raw, raw, np.zeros(len(raw), dtype=bool))
+        return Evaluated(raw, raw, np.zeros(len(raw), dtype=bool))
 
     def _needs_scores(self, finds_fixed: bool) -> bool:
         if self.kernel is None:
@@ -140,8 +140,8 @@ class Copies:
         return raw, np.vstack(scores)[np.concatenate(numbers).argsort()]
 
 
-def fixed_concerns(statistic: Statistic, ranked: Ranked) -> list[Concern]:
-    if not ranked.fixed[0]:
+def fixed_concerns(statistic: Statistic, evaluated: Evaluated) -> list[Concern]:
+    if not evaluated.fixed[0]:
         return []
     text = (
         f"Conditioning on the estimate has all but fixed {statistic.name}, so this p says "

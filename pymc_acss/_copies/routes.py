@@ -32,11 +32,11 @@ class ModelAtDraw(NamedTuple):
 
 
 def read_model(
-    model: Any, data: Any, idata: Any, redraw: Any, options: Options, by_default: Redraw = ()
+    model: Any, data: Any, idata: Any, redraw: Any, options: Options, usual_redraw: Redraw = ()
 ) -> ModelWithData | ModelAtDraw:
     """The model with its data, and with a draw if a posterior is passed or held.
 
-    `by_default` is what a posterior's copies redraw where `redraw` is None.
+    `usual_redraw` is what a posterior's copies redraw where `redraw` is None.
     """
     adapter = as_fitted(model, data, idata)
     asks_for_estimate = options.sigma is not None or options.penalty != "auto"
@@ -53,7 +53,7 @@ def read_model(
     elif options.chained:
         redrawn = ()  # a chain cannot redraw
     else:
-        redrawn = by_default
+        redrawn = usual_redraw
     if asks_for_estimate:
         name = "penalty" if options.sigma is None else "sigma"
         raise ValueError(f"{name} is for the estimate, and with idata there is none. Leave it out.")
@@ -116,11 +116,9 @@ def _wants_pin(options: Options) -> bool | None:
     return True if options.chained else None
 
 
-def anchor_for(
-    model: Any, data: Any, idata: Any, redraw: Any, options: Options, by_default: Redraw = ()
-) -> Anchor:
+def anchor_for(model: Any, data: Any, idata: Any, redraw: Any, options: Options) -> Anchor:
     """`read_model` and `condition` in one call."""
-    return condition(read_model(model, data, idata, redraw, options, by_default), options)
+    return condition(read_model(model, data, idata, redraw, options), options)
 
 
 def acss_copies(

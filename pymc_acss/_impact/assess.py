@@ -25,7 +25,8 @@ from pymc_acss._impact.quantities import Quantity
 from pymc_acss._impact.shifts import Refit, refit
 from pymc_acss._impact.widths import Widths
 from pymc_acss._impact.words import Context, listed, sentence
-from pymc_acss._likelihood.layout import is_float, spans_of
+from pymc_acss._likelihood.layout import spans_of
+from pymc_acss._variables.tensors import is_float
 
 _LEAST_DRAWS = 50
 # An entry's robust sd costs as much as a few copies. By default this many get one, or more while
@@ -282,7 +283,8 @@ class _Assessment:
 
     def _suffers(self) -> str:
         if self._refit is not None:
-            return predictions.of_new_terms(self._surface, self._refit)
+            designs = list(self._evidence.designs.each.values())
+            return predictions.of_new_terms(self._surface, self._refit, designs)
         lead = self._leads[0]
         if lead.description.bearing.blocks is not None:
             return "predictions of sums and of the next value ignore the dependence"

@@ -10,9 +10,9 @@ from pymc_acss._impact.impact import UnknownError, unknown_if_unreadable
 from pymc_acss._impact.joint import Joint, Opening, Unconstrained
 from pymc_acss._impact.roles import Roles
 from pymc_acss._impact.rows import RowModel
-from pymc_acss._likelihood.layout import is_float
 from pymc_acss._model.null_model import NullModel
 from pymc_acss._residuals.fit import Fit
+from pymc_acss._variables.tensors import is_float
 
 _KEPT: "weakref.WeakKeyDictionary[NullModel, Graphs]" = weakref.WeakKeyDictionary()
 

@@ -23,8 +23,8 @@ _INTERVAL = (0.05, 0.95)
 _WIDE_INTERVAL = (0.005, 0.995)
 
 
-def of_new_terms(surface: Surface, refit: Refit) -> str:
-    """A clause on how far the fitted values would move."""
+def of_new_terms(surface: Surface, refit: Refit, designs: list[Design]) -> str:
+    """A clause on how far the fitted values would move. There is a design for each variable."""
     rows = surface.rows
     lever, offsets = next(iter(refit.offsets.items()))
     before, after = rows.phi(refit.draws, surface.x)[:, rows.spans[lever.place]]
@@ -41,7 +41,7 @@ def of_new_terms(surface: Surface, refit: Refit) -> str:
     if variable.discrete and (means > 0).all():
         ratio = np.exp(_large(change * np.log(means[1] / means[0]) / lever.unit))
         return f"predictions are off by up to a factor of {factor(ratio)}"
-    gaps = change * (means[1] - means[0]) / lever.unit
+    gaps = change * (means[1] - means[0]) / lever.unit * designs[lever.index].unit
     return f"predictions are off by up to {number(_large(gaps))}"
 
 

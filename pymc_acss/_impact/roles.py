@@ -12,8 +12,8 @@ from pymc_acss._graph.tape import Tape
 from pymc_acss._impact.rows import RowModel
 from pymc_acss._likelihood.derivatives import finite
 from pymc_acss._likelihood.laws import NOT_KNOWN, is_random, law_function
-from pymc_acss._likelihood.layout import is_float
 from pymc_acss._variables.structure import Structure
+from pymc_acss._variables.tensors import is_float
 
 # A variable is nudged by this share of its value, plus a little in case that is zero.
 _NUDGE = 1e-4

@@ -16,10 +16,11 @@ from pymc_acss._graph.tape import Tape
 from pymc_acss._impact.impact import UnknownError
 from pymc_acss._impact.predictors import Predictors
 from pymc_acss._likelihood.laws import NOT_KNOWN, law_function, logp_of
-from pymc_acss._likelihood.layout import input_name, is_float, joined, spans_of
+from pymc_acss._likelihood.layout import input_name, joined, spans_of
 from pymc_acss._model.null_model import NullModel
 from pymc_acss._variables.completed import Gaps
 from pymc_acss._variables.observed import Observed
+from pymc_acss._variables.tensors import is_float
 
 
 class RowModel:

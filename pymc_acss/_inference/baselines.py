@@ -116,7 +116,7 @@ def _baseline(
 ) -> AcssResult:
     statistic = as_statistic(T, options.vectorized)
     drawn = make_copies(read_for_estimate(model, data), options)
-    return result_of(drawn, statistic, drawn.ranked([statistic]), options.alternative)
+    return result_of(drawn, statistic, drawn.evaluated([statistic]), options.alternative)
 
 
 @explains_unknown_options

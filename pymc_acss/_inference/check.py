@@ -135,7 +135,7 @@ def check(
     adapter = as_fitted(model, data, idata)
     context = read_context(adapter, not choice.given, covariates, time, space)
     names = read_names(adapter.model, var_names)
-    read = read_model(adapter, data, idata, redraw, options, by_default="default")
+    read = read_model(adapter, data, idata, redraw, options, usual_redraw="default")
     anchor = condition(read, options)
     if options.leaves_the_pin_open:
         with numerics(anchor.model_data.names):
@@ -170,7 +170,7 @@ def explained(
         table = ranking.table()
     impact = assess(leads, evidence, anchor.estimate, adapter, draws, names)
 
-    raw, values, fixed = ranking.ranked
+    raw, values, fixed = ranking.evaluated
     concerns = copies.concerns_at(ranking.pvalue)
     warnings = [concern.text for concern in concerns if not concern.is_note]
     notes = [concern.text for concern in concerns if concern.is_note]
@@ -191,7 +191,7 @@ def explained(
         adjusted_null_distributions=adjusted if anchor.adjusts else None,
         _method=anchor.method,
         _conflict=anchor.conflict,
-        _findings=tuple(finding_of(lead, evidence, adapter) for lead in leads),
+        _findings=tuple(finding_of(lead, evidence) for lead in leads),
         _impact=impact,
         _views=views,
         _looked_for=_claims.looked_for(ran, adapter),

@@ -8,7 +8,7 @@ from pymc_acss._anchors.loss import PenalisedLoss
 from pymc_acss._anchors.penalties import PenaltyOption, loss_for
 from pymc_acss._anchors.perturb import maximum_likelihood
 from pymc_acss._base import Array, Concern, Seed
-from pymc_acss._copies.copies import Ranked
+from pymc_acss._copies.copies import Evaluated
 from pymc_acss._copies.options import explains_unknown_options, options_in
 from pymc_acss._copies.routes import acss_copies
 from pymc_acss._copies.samplers import numerics
@@ -86,9 +86,9 @@ def compare(
     tested, rival = read_on_same_data([null, alternative], data)
     statistic = _likelihood_ratio(tested, rival, penalty)
     drawn = acss_copies(tested, options, [statistic])
-    ranked = drawn.ranked([statistic])
-    concerns = _ratio_concerns(tested, rival, ranked)
-    return result_of(drawn, statistic, ranked, options.alternative, concerns)
+    evaluated = drawn.evaluated([statistic])
+    concerns = _ratio_concerns(tested, rival, evaluated)
+    return result_of(drawn, statistic, evaluated, options.alternative, concerns)
 
 
 def _likelihood_ratio(
@@ -120,14 +120,16 @@ def _has_discrete_data(model_data: ModelWithData) -> bool:
     return any(variable.discrete for variable in model_data.null_model.variables)
 
 
-def _ratio_concerns(tested: ModelWithData, rival: ModelWithData, ranked: Ranked) -> list[Concern]:
+def _ratio_concerns(
+    tested: ModelWithData, rival: ModelWithData, evaluated: Evaluated
+) -> list[Concern]:
     texts = []
     if _has_discrete_data(tested) != _has_discrete_data(rival):
         texts.append(
             "One model is discrete and the other continuous, so the ratio sets a probability "
             "against a density, and its size means nothing. Compare models of one kind."
         )
-    on_copies = ranked.raw[0, 1:]
+    on_copies = evaluated.raw[0, 1:]
     impossible = np.isneginf(on_copies).sum()
     if impossible:
         texts.append(
@@ -135,7 +137,7 @@ def _ratio_concerns(tested: ModelWithData, rival: ModelWithData, ranked: Ranked)
             "each of those counts against the null. So a small p may only show that the null's "
             "support is too wide. Compare models with one support."
         )
-    elif ranked.fixed[0]:
+    elif evaluated.fixed[0]:
         texts.append(
             "The likelihood ratio hardly varies among the copies, so this p says nothing. The two "
             "likelihoods may be the same, and differ only in their priors or parameters."

@@ -115,7 +115,7 @@ def conditional_independence(
         statistic = from_function(lambda x: T(x, held.copy()), vectorized, name_of(T))
 
     drawn = copies_of(anchor, options, [statistic], fit)
-    return result_of(drawn, statistic, drawn.ranked([statistic]), alternative)
+    return result_of(drawn, statistic, drawn.evaluated([statistic]), alternative)
 
 
 def _row_count(anchor: Anchor) -> int:

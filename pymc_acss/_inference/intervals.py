@@ -190,14 +190,14 @@ class _TestsOfValues:
 
     def _test(self, value: float) -> bool:
         drawn = self._nulls.copies_under({self.element.index: value})
-        ranked = drawn.ranked([self._statistic], finds_fixed=self._statistic_is_users)
-        pvalue = pvalues.pvalue(ranked.values[0], self._nulls.options.alternative)
+        evaluated = drawn.evaluated([self._statistic], finds_fixed=self._statistic_is_users)
+        pvalue = pvalues.pvalue(evaluated.values[0], self._nulls.options.alternative)
         accepted = pvalue > self._alpha + _ROUNDING
         reason = why_untested(drawn.estimate, drawn.diagnostics)
         if reason is not None:
             self._reasons_untested.append(reason)
         if accepted:  # values far outside the interval are bound to raise concerns
-            for concern in drawn.concerns + fixed_concerns(self._statistic, ranked):
+            for concern in drawn.concerns + fixed_concerns(self._statistic, evaluated):
                 if not concern.is_note:
                     self._concerns[concern.kind] = (value, concern.text)
                 elif concern.text not in self.notes:

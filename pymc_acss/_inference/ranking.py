@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_acss._base import Array
 from pymc_acss._causes.evidence import Evidence, Tested
 from pymc_acss._copies.combine import combine
-from pymc_acss._copies.copies import Copies, Ranked
+from pymc_acss._copies.copies import Copies, Evaluated
 from pymc_acss._copies.diagnostics import why_untested
 from pymc_acss._copies.pvalues import effect
 from pymc_acss._design.design import in_words
@@ -26,7 +26,7 @@ class Ranking:
 
     copies: Copies
     battery: list[Statistic]
-    ranked: Ranked
+    evaluated: Evaluated
     pvalues: Array
     adjusted_pvalues: Array
     evidence: Evidence  # for the search for causes
@@ -35,10 +35,10 @@ class Ranking:
     @property
     def pvalue(self) -> float:
         """For all the statistics together. Each adjusted p-value already allows for the others."""
-        return float(self.adjusted_pvalues[~self.ranked.fixed].min(initial=1.0))
+        return float(self.adjusted_pvalues[~self.evaluated.fixed].min(initial=1.0))
 
     def table(self) -> pd.DataFrame:
-        raw, values, fixed = self.ranked
+        raw, values, fixed = self.evaluated
         columns = {
             "statistic": raw[:, 0],
             "effect": [effect(row[0], row[1:]) for row in values],
@@ -76,24 +76,24 @@ def rank(copies: Copies, battery: list[Statistic], alternative: str) -> Ranking:
     fit = copies.fit
     variables = fit.likelihood.variables
     recorder = Recorder(designs_of(fit).whole)
-    everything = copies.ranked([*battery, *map(_mean_square, variables)], recorder)
-    ranked = Ranked(*(part[: len(battery)] for part in everything))
+    everything = copies.evaluated([*battery, *map(_mean_square, variables)], recorder)
+    evaluated = Evaluated(*(part[: len(battery)] for part in everything))
     by_rule = [bool(one._about and one._about.may_be_constant) for one in battery]
-    ranked = ranked._replace(fixed=ranked.fixed & ~np.array(by_rule))
+    evaluated = evaluated._replace(fixed=evaluated.fixed & ~np.array(by_rule))
     squares = everything.values[len(battery) :, 1:]
 
-    free = ~ranked.fixed
+    free = ~evaluated.fixed
     pvalues = np.full(len(battery), np.nan)
     adjusted = pvalues.copy()
     if why_untested(copies.estimate, copies.diagnostics):
         pvalues[free] = adjusted[free] = 1.0  # or random residuals would decide p
     elif free.any():
         weights = weights_of(battery)[free]
-        pvalues[free], adjusted[free] = combine(ranked.values[free], alternative, weights)
+        pvalues[free], adjusted[free] = combine(evaluated.values[free], alternative, weights)
 
     tested = [
-        Tested(battery[i], ranked.raw[i], ranked.values[i], pvalues[i], adjusted[i])
+        Tested(battery[i], evaluated.raw[i], evaluated.values[i], pvalues[i], adjusted[i])
         for i in np.flatnonzero(free)
     ]
     evidence = Evidence(fit, tested, dict(zip(fit.model_data.names, squares, strict=True)))
-    return Ranking(copies, battery, ranked, pvalues, adjusted, evidence, recorder)
+    return Ranking(copies, battery, evaluated, pvalues, adjusted, evidence, recorder)

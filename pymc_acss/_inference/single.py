@@ -125,8 +125,8 @@ def test(
     read = read_model(model, data, idata, redraw, options)
     anchor = condition(read, options)
     drawn = copies_of(anchor, options, [statistic])
-    ranked = drawn.ranked([statistic])
-    return result_of(drawn, statistic, ranked, alternative)
+    evaluated = drawn.evaluated([statistic])
+    return result_of(drawn, statistic, evaluated, alternative)
 
 
 # Or pytest would collect it from a user's test file.

@@ -5,7 +5,7 @@ from typing import Any
 
 from pymc_acss._base import Array, Concern, warn
 from pymc_acss._copies import pvalues
-from pymc_acss._copies.copies import Copies, Ranked, fixed_concerns
+from pymc_acss._copies.copies import Copies, Evaluated, fixed_concerns
 from pymc_acss._copies.samplers import Spokes
 from pymc_acss._report.chains import Chains
 from pymc_acss._report.groups import groups_of, statistic_name, stored_names
@@ -38,7 +38,7 @@ def chains_of(
 def result_of(
     copies: Copies,
     statistic: Statistic,
-    ranked: Ranked,
+    evaluated: Evaluated,
     alternative: str,
     own_concerns: list[Concern] | None = None,
 ) -> AcssResult:
@@ -47,11 +47,11 @@ def result_of(
     `own_concerns` are those about the statistic. By default, that conditioning has fixed it.
     """
     anchor = copies.anchor
-    raw = ranked.raw[0]
-    values = ranked.values[0]
+    raw = evaluated.raw[0]
+    values = evaluated.values[0]
     pvalue = pvalues.pvalue(values, alternative)
     if own_concerns is None:
-        own_concerns = fixed_concerns(statistic, ranked)
+        own_concerns = fixed_concerns(statistic, evaluated)
     concerns = copies.concerns_at(pvalue) + own_concerns
     warnings = tuple(concern.text for concern in concerns if not concern.is_note)
     for message in warnings:
