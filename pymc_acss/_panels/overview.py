@@ -84,7 +84,7 @@ def all_views(
     by_name = _of_effects(recorder, data, titles)
     effects = [by_name[name] for name in sorted(by_name, key=lambda name: name not in at_fault)]
     views = [_qq(recorder, note)]
-    if design.means_differ:
+    if design.means_differ and np.ptp(data.fitted):  # laws may differ in their spread alone
         views.append(along_fitted(recorder, design))
     views.append(along[0])
     if design.is_binary and design.means_differ:

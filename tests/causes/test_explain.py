@@ -142,7 +142,8 @@ def test_statistics_of_categories_do_not_depend_on_their_codes():
             eta = Z[:, :2] @ pm.Normal("beta", 0, 5, shape=(2, 3))
             pm.Categorical("y", logit_p=eta, observed=np.argsort(order)[y])
         beta = np.column_stack([[0, 0], fit.params])[:, order]
-        result = checked(model, idata={"beta": [beta]}, covariates=FRAME[["dose"]])
+        # With forward copies, residuals are at the draw itself.
+        result = checked(model, idata={"beta": [beta]}, covariates=FRAME[["dose"]], sampler="iid")
         assert tuple(result.findings.loc[0, ["cause", "where"]]) == ("nonlinearity", "dose")
         tables.append(result.table["statistic"][["curvature", "autocorrelation"]])
     np.testing.assert_allclose(*tables, rtol=1e-6)

@@ -149,7 +149,8 @@ def test_proportional_odds_has_the_score_statistic_and_names_its_column():
         eta = columns @ pm.Normal("beta", 0, 3, shape=2)
         pm.OrderedLogistic("y", eta, cutpoints, observed=y, compute_p=False)
     draw = {"c": [cuts], "beta": [fit.params[:2]]}
-    result = checked(model, idata=draw, covariates={"x": X, "w": W})
+    # With forward copies, residuals are at the draw itself.
+    result = checked(model, idata=draw, covariates={"x": X, "w": W}, sampler="iid")
     assert tuple(result.findings.loc[0, ["cause", "where"]]) == ("interaction", "x")
     assert shows(result, "Slope of x")
 

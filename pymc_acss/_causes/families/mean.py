@@ -59,7 +59,7 @@ _CURVE_WORDS = {
     Form.LOG: "Add its log.",
     Form.SPLINE: "Try a spline or a pm.gp.HSGP in it.",
 }
-_SHARPER = 0.3  # a square or a product with this share of a trend's surprise is named instead
+_SHARPER = 0.3  # a square, product or slope with this share of a trend's surprise is named instead
 
 
 def _shift(rows: Rows, found: Found) -> float:
@@ -260,7 +260,7 @@ class Nonlinearity(Cause):
 
     def mimics(self, evidence: Evidence, lead: Lead, surprise: float) -> bool:
         own = evidence.best(*_OF_CURVES, variable=lead.variable)
-        return not lead.description.where and (own is None or own.surprise < surprise)
+        return not lead.description.where and (own is None or _SHARPER * own.surprise < surprise)
 
 
 def _product(pair: Pair) -> Column:
