@@ -9,7 +9,9 @@ from pymc_acss._design.design import Design
 from pymc_acss._panels.view import shown_ranks
 from pymc_acss._residuals.batch import Batch
 
-_MOST_FOR_QQ = 1000  # data sets: enough for a simultaneous band
+# This many values are sorted for the QQ plot's simultaneous band, in 200 to 1,000 data sets.
+_QQ_VALUES = 10**8
+_QQ_SETS = (200, 1000)
 # Whole data sets are kept for the pointwise bands: this many values, in 12 to 200 data sets.
 _KEPT_VALUES = 2 * 10**6
 _KEPT_SETS = (12, 200)
@@ -32,12 +34,13 @@ class Recorder:
         self.design = design
         self.effects = [one for one in design.fit.effects.values() if one.is_continuous]
         self._most_kept = int(np.clip(_KEPT_VALUES // design.size, *_KEPT_SETS))
+        self._most_for_qq = int(np.clip(_QQ_VALUES // design.size, *_QQ_SETS))
         self._ranks = shown_ranks(design.size)
         self._kept: dict[int, _Kept] = {}
         self._ordered: dict[int, list[Array]] = {}
 
     def __call__(self, batch: Batch) -> None:
-        if batch.numbers.min() >= _MOST_FOR_QQ:
+        if batch.numbers.min() >= self._most_for_qq:
             return
         seen = self.design.categories(batch).by_rarity() if self.design.is_nominal else batch
         ordered = [seen.ordered[:, self._ranks]]
@@ -45,7 +48,7 @@ class Recorder:
             modes = np.sort(effects.of(batch).reshape(len(batch.x), -1), axis=1)
             ordered.append(modes[:, shown_ranks(modes.shape[1])])
         for row, number in enumerate(batch.numbers.tolist()):
-            if number < _MOST_FOR_QQ:
+            if number < self._most_for_qq:
                 self._ordered[number] = [part[row] for part in ordered]
             if number < self._most_kept:
                 is_shared = seen.fitted.ndim == 1

@@ -44,24 +44,25 @@ class Averaged:
     """
 
     def __init__(self, upper: Array, mass: Array, points: Array) -> None:
-        self._is_point = mass < NARROW
+        self._point_places = np.nonzero(mass < NARROW)
         self._points = points
-        self._per_mass = 1 / np.maximum(mass, NARROW)
-        self._low = self._end(upper - np.maximum(mass, NARROW))
+        mass = np.maximum(mass, NARROW)
+        self._per_mass = 1 / mass
+        self._low = self._end(upper - mass)
         self._high = self._end(upper)
 
     def _end(self, level: Array) -> _End:
         score = scipy.special.ndtri(level.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
         height = np.exp(-0.5 * score * score)
         height *= _PEAK * self._per_mass
-        score[self._is_point] = self._points
-        height[self._is_point] = 0
+        score[self._point_places] = self._points
+        height[self._point_places] = 0
         return _End(level, score, height)
 
     @cached_property
     def means(self) -> Array:
         means = self._low.height - self._high.height
-        means[self._is_point] = self._points
+        means[self._point_places] = self._points
         return means
 
     @cached_property
@@ -77,7 +78,7 @@ class Averaged:
     def moments(self) -> Array:
         """The mean of each data set's first four powers, with shape (4, data sets)."""
         count = self._per_mass.shape[1]
-        sets = np.nonzero(self._is_point)[0]
+        sets = self._point_places[0]
         stretches = count - np.bincount(sets, minlength=len(self._per_mass))
         # By parts: E Zᵏ is (k - 1) E Zᵏ⁻², plus the fall in zᵏ⁻¹ times the height.
         first, second, third, fourth = _power_sums(self._low) - _power_sums(self._high)

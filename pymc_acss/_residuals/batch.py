@@ -104,26 +104,25 @@ class Batch(Residuals):
         mass = self.steps.mass[:, span]
         if self.steps.excess is not None:
             mass = np.where(self.steps.excess[:, span] > 0, 0.0, mass)
-        is_point = mass < NARROW
-        points = self.middles[:, span][is_point] if is_point.any() else np.zeros(0)
-        return Averaged(self.steps.upper[:, span], mass, points)
+        is_point = np.zeros(self.x.shape, dtype=bool)
+        is_point[:, span] = mass < NARROW
+        return Averaged(self.steps.upper[:, span], mass, self._normal_scores(0.5, is_point))
 
-    def _normal_scores(self, share: Array | float) -> Array:
-        """The normal quantile at this share of the way down each value's step."""
+    def _normal_scores(self, share: Array | float, chosen: Array | slice = slice(None)) -> Array:
+        """The normal quantile at this share of the way down the step, for the chosen values."""
         assert self.steps is not None
-        excess = self.steps.excess
+        excess = None if self.steps.excess is None else self.steps.excess[chosen]
         if excess is not None:
             share = np.where(excess > 0, 0.5, share)
-        quantiles = self.steps.upper - share * self.steps.mass
+        quantiles = self.steps.upper[chosen] - share * self.steps.mass[chosen]
         scores = scipy.special.ndtri(quantiles.clip(EDGE, 1 - EDGE))
         if excess is not None:
             scores += np.copysign(np.log1p(excess), scores)
         # Past the reach of the distribution function, keep far values in their order.
-        far = np.nonzero((quantiles < EDGE) | (quantiles > 1 - EDGE))
-        if far[0].size:
-            gaps = self.x[far] - np.broadcast_to(self.fitted, scores.shape)[far]
-            beyond = _FAR_SLOPE * np.log1p(np.abs(gaps) / self.fit.marginals.sd[far[1]])
-            scores[far] += np.copysign(beyond, scores[far])
+        far = (quantiles < EDGE) | (quantiles > 1 - EDGE)
+        if far.any():
+            distances = np.abs(self.x - self.fitted) / self.fit.marginals.sd
+            scores[far] += np.copysign(_FAR_SLOPE * np.log1p(distances[chosen][far]), scores[far])
         return scores
 
     def logp_at(self, x: Array) -> Array | None:
