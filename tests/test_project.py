@@ -98,7 +98,10 @@ def test_a_refresh_rewrites_outputs_and_nothing_else(before, after, left, tmp_pa
         ("behrens_fisher.py", "aCSS test: p = "),
         ("spatial_process.py", "aCSS test: p = "),
         ("multivariate_t.py", "aCSS test: p = "),
-        ("validation/reproduce_paper.py --quick", "| css |"),
+        (
+            "validation/reproduce_paper.py --quick logistic spatial t behrens-fisher figure-1",
+            "| css |",
+        ),
         ("validation/support_table.py --quick", "| Normal regression | RowSweep |"),
         ("validation/hierarchies.py --quick", "| normal | centred | 2 |"),
         ("validation/exactness.py --quick", "| Broken: the posterior mean |"),

@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from joblib import Parallel, delayed
 
 import pymc_acss as pm_acss
@@ -123,6 +124,53 @@ def level(given, run):
         table.add(law, *rates)
 
 
+def hurdle(eta, rng):
+    y = rng.lognormal(eta) * (rng.random(len(eta)) < 0.7)
+    return y, lambda mu: pm.HurdleLogNormal("y", pm.Beta("psi", 1, 1), mu, 1, observed=y)
+
+
+def inflated(eta, rng):
+    y = rng.poisson(np.exp(1 + eta)) * (rng.random(len(eta)) < 0.7)
+    return y, lambda mu: pm.ZeroInflatedPoisson("y", pm.Beta("psi", 1, 1), np.exp(mu), observed=y)
+
+
+def ordinal(eta, rng):
+    y = np.digitize(eta + rng.logistic(size=len(eta)), [0, 1.5])
+
+    def write(mu):
+        cuts = pm.math.stack([0, pm.HalfNormal("gap", 3)])
+        pm.OrderedLogistic("y", mu, cuts, compute_p=False, observed=y)
+
+    return y, write
+
+
+def special_rejections(law, runs):
+    """By `check`, and by each statistic that only such a law has."""
+    rng = np.random.default_rng(9)
+    columns = np.column_stack([np.ones(150), rng.normal(size=(150, 2))])
+    eta = columns @ [0.5, 0.5, -0.3]
+    with pm.Model() as model:
+        law(eta, rng)[1](columns @ pm.Normal("beta", 0, 5, shape=3))
+    rows = []
+    with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
+        for run in range(runs):
+            options = {**QUIET, "copies": 59, "random_seed": run}
+            result = pm_acss.check(model, law(eta, rng)[0], **options)
+            own = result.table["pvalue"].filter(regex="_part|proportional_odds")
+            rows.append({"check": result.pvalue, **own})
+    return (pd.DataFrame(rows) <= 0.05).mean()
+
+
+def special(given, run):
+    laws = {"hurdle lognormal": hurdle, "zero-inflated Poisson": inflated, "ordinal": ordinal}
+    runs = 1 if given.quick else given.runs or 200
+    table = Table("True model", "`check`", "Its own statistics")
+    jobs = (delayed(special_rejections)(law, runs) for law in laws.values())
+    for name, rates in zip(laws, run(jobs), strict=True):
+        own = ", ".join(f"`{label}` {rate:.3f}" for label, rate in rates.iloc[1:].items())
+        table.add(name, rates["check"], own)
+
+
 def power(given, run):
     cases = [
         ("Poisson", "overdispersion"),
@@ -141,7 +189,7 @@ def power(given, run):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (confusion, pairs, level, power)}
+    parts = {part.__name__: part for part in (confusion, pairs, level, special, power)}
     given = arguments(__doc__, *parts)
     for name in given.only:
         parts[name](given, Parallel(given.cores, return_as="generator"))

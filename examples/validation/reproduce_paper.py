@@ -20,6 +20,7 @@ SIMULATIONS = {
     "t": (multivariate_t, "Multivariate t", np.arange(5) * 2.0, 1, 100),
     "behrens-fisher": (behrens_fisher, "Behrens-Fisher", np.arange(11) / 10, 1, 500),
 }
+BRIEF_SIGNALS = {"logistic": 4, "spatial": 3, "t": 1, "behrens-fisher": 6}  # by their places
 DEFAULT = "aCSS, default"
 PAPER = "aCSS, paper's σ"
 
@@ -53,6 +54,28 @@ def simulate(name, given, table):
     ax = pm_acss.plot_power(studies)
     ax.set_title(title)
     ax.figure.savefig(given.out / f"power-{name}.png", dpi=100)
+
+
+def brief(given):
+    """The null and one signal of each simulation, for the default test and the oracle."""
+    table = Table("Example", "Signal", DEFAULT, "Oracle")
+    for name, (example, title, signals, _, copies) in SIMULATIONS.items():
+        model = example.build(example.generate(np.random.default_rng(0), 0))
+        for index in (0, BRIEF_SIGNALS[name]):
+            study = pm_acss.calibrate(
+                model,
+                example.T,
+                truth=example.TRUTH,
+                generate=partial(example.generate, signal=signals[index]),
+                runs=2 if given.quick else given.runs or 200,
+                methods={DEFAULT: "acss", "oracle": "oracle"},
+                copies=19 if given.quick else copies,
+                vectorized=example is not spatial_process,
+                progressbar=False,
+                random_seed=index,
+                store=folder(given.out, "paper", "brief", name, signals[index]),
+            )
+            table.add(title, f"{signals[index]:g}", *study.rejection_rate(0.05))
 
 
 def correlated_covariates(rng):
@@ -93,7 +116,7 @@ def figure_1(given):
 
 
 def main():
-    given = arguments(__doc__, *SIMULATIONS, "figure-1")
+    given = arguments(__doc__, *SIMULATIONS, "figure-1", "brief")
     names = [name for name in given.only if name in SIMULATIONS]
     if names:
         table = Table("Example", "Signal", DEFAULT, PAPER, "Oracle", "Score test", "No SSOSP")
@@ -101,6 +124,8 @@ def main():
             simulate(name, given, table)
     if "figure-1" in given.only:
         figure_1(given)
+    if "brief" in given.only:
+        brief(given)
 
 
 if __name__ == "__main__":

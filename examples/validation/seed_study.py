@@ -21,7 +21,7 @@ from examples.validation.posteriors import by_metropolis
 
 ROWS = 150
 FITS = 20
-SEEDS = 8
+SEEDS = 6
 DOUBTFUL = (0.01, 0.5)
 
 
