@@ -2,6 +2,7 @@
 
 Data sets come from each true model. One is kept if a first seed gives it a p-value between 0.01
 and 0.5, and other seeds then give the sd of Φ⁻¹(p). The table has the median over those kept.
+The part "level" checks one fit of each of many true data sets.
 """
 
 import warnings
@@ -111,10 +112,10 @@ CASES = {
 }
 
 
-def pvalue(fitted, seed, has_idata):
+def pvalue(fitted, seed, has_idata, copies=999):
     idata = fitted.draw(np.random.default_rng(seed)) if has_idata else None
     with warnings.catch_warnings(action="ignore"):
-        options = {"random_seed": seed, "progressbar": False, "cores": 1}
+        options = {"random_seed": seed, "progressbar": False, "cores": 1, "copies": copies}
         return pm_acss.check(fitted.model, idata=idata, **options).pvalue
 
 
@@ -135,15 +136,27 @@ def noise(name, has_idata, fits, seeds):
     return f"{np.median(spreads):.2f}"
 
 
+def level(name, runs):
+    rng = np.random.default_rng([1, *name.encode()])
+    pvalues = np.array([pvalue(CASES[name](rng), seed, True, 59) for seed in range(runs)])
+    return np.mean(pvalues <= 0.05), np.mean(pvalues <= 0.2), pvalues.mean()
+
+
 def main():
-    given = arguments(__doc__, *CASES)
-    names = given.only[:1] if given.quick else given.only
-    size = (1, 2) if given.quick else (given.runs or FITS, SEEDS)
-    jobs = [delayed(noise)(name, route, *size) for name in names for route in (True, False)]
-    found = Parallel(given.cores, return_as="generator")(jobs)
-    table = Table("Model", "With `idata`", "Without")
-    for name in names:
-        table.add(name, next(found), next(found))
+    given = arguments(__doc__, *CASES, "level")
+    run = Parallel(given.cores, return_as="generator")
+    names = [name for name in given.only if name in CASES][: 1 if given.quick else None]
+    if names:
+        size = (1, 2) if given.quick else (given.runs or FITS, SEEDS)
+        found = run(delayed(noise)(name, route, *size) for name in names for route in (True, False))
+        table = Table("Model", "With `idata`", "Without")
+        for name, with_idata in zip(names, found, strict=True):
+            table.add(name, with_idata, next(found))
+    if "level" in given.only and not given.quick:
+        table = Table("Model", "At 0.05", "At 0.20", "Mean p")
+        jobs = (delayed(level)(name, given.runs or 200) for name in CASES)
+        for name, rates in zip(CASES, run(jobs), strict=True):
+            table.add(name, *rates)
 
 
 if __name__ == "__main__":

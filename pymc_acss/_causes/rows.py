@@ -159,7 +159,7 @@ class Rows(Remembers):
     @cached_property
     def weights(self) -> Array:
         """A column: how far each normal score moves with the linear predictor."""
-        if not self.variable.discrete or self.design.is_binary:
+        if not self.design.is_counts:
             return np.ones((len(self.x), 1))
         # The sds are those at typical latent values, and a count's grows with the root of its mean.
         growth = np.maximum(self.fitted, _LEAST_MEAN) / np.maximum(self.typical, _LEAST_MEAN)

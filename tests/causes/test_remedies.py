@@ -175,3 +175,17 @@ def test_a_square_under_a_link_is_not_taken_for_a_spline(law):
     y = response(law, 1 + 0.4 * x - (0.3 if law == "poisson" else 1) * x**2, rng)
     result = checked(regression(law, np.column_stack([np.ones(500), x]), y), covariates={"x": x})
     assert result.findings["advice"][0].endswith("Add its square.")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_curve_is_named_in_an_ordinal_model(seed):
+    y = np.digitize(
+        X + 0.8 * (X**2 - 1) + np.random.default_rng(seed).logistic(size=N), [-1.5, 0, 1.5]
+    )
+    fit = OrderedModel(y, X[:, None], distr="logit").fit(method="bfgs", disp=0)
+    with pm.Model() as model:
+        cuts = pm.Normal("c", [-1, 0, 1], 3, transform=pm.distributions.transforms.ordered)
+        pm.OrderedLogistic("y", pm.Normal("beta", 0, 3) * X, cuts, observed=y, compute_p=False)
+    draw = {"c": [fit.model.transform_threshold_params(fit.params)[1:-1]], "beta": fit.params[:1]}
+    result = checked(model, idata=draw, covariates={"x": X})
+    assert tuple(result.findings.loc[0, ["cause", "where"]]) == ("nonlinearity", "x")
