@@ -15,7 +15,9 @@ def _sizes(values: Array, alternative: str) -> Array:
     finite = np.ma.masked_invalid(values)
     centre = np.asarray(finite.mean(axis=1, keepdims=True))
     spread = np.asarray(finite.std(axis=1, keepdims=True))
-    sizes = ((values - centre) / np.maximum(spread, TINY)).round(_DIGITS)
+    # A count that is 1 in a single data set would else stand out as far as any statistic can.
+    is_count = (values == np.round(values)).all(axis=1, keepdims=True)
+    sizes = ((values - centre) / np.maximum(spread, np.where(is_count, 1, TINY))).round(_DIGITS)
     return {"greater": sizes, "less": -sizes, "two-sided": np.abs(sizes)}[alternative]
 
 

@@ -117,3 +117,9 @@ def test_the_headline_follows_the_strength_of_the_evidence():
         "Little evidence of misfit.",
         "No misfit found.",
     ]
+
+
+def test_one_rare_count_in_a_copy_does_not_outrank_gross_misfit():
+    spread = np.append(50, np.random.default_rng(0).normal(size=99))
+    zeros = 1.0 * (np.arange(100) == 7)
+    assert combine(np.array([spread, zeros]), "greater")[1].min() == 0.01
