@@ -120,17 +120,16 @@ def figure_1(shift, sampler, runs):
 
 
 def figure_1_at_scale(runs):
-    """Figure 1 with enough rows for a check with no `idata` to take forward copies."""
+    """Figure 1 with enough rows for forward copies with no `idata`, and the default battery."""
     rng = np.random.default_rng(0)
     z = rng.normal(size=2000)
     other = 0.97 * z + np.sqrt(1 - 0.97**2) * rng.normal(size=2000)
     with pm.Model() as model:
         pm.Normal("x", pm.Normal("theta") * z, 1, observed=z)
-    options = {"copies": 99, "vectorized": True, "random_seed": rng, **QUIET}
+    options = {"copies": 59, "covariates": {"y": other}, "random_seed": rng, **QUIET}
     pvalues = []
     for _ in range(runs):
-        x = rng.normal(size=2000)
-        result = pm_acss.check(model, x, lambda x: (x @ other / (x @ z)) ** 2, **options)
+        result = pm_acss.check(model, rng.normal(size=2000), **options)
         pvalues.append(result.pvalue)
     return [np.mean(np.array(pvalues) <= alpha) for alpha in (0.05, 0.2)]
 
@@ -144,7 +143,8 @@ def main():
         jobs = (delayed(figure_1)(shift, "auto", 3 if given.quick else 2000) for shift in shifts)
         for shift, rates in zip(shifts, run(jobs), strict=True):
             table.add(f"{shift} standard errors", *rates)
-        table.add("No posterior, 2,000 rows", *figure_1_at_scale(3 if given.quick else 1000))
+        table.add("0, with forward copies", *figure_1(0, "iid", 3 if given.quick else 1000))
+        table.add("`check` with no `idata`", *figure_1_at_scale(3 if given.quick else 500))
     cases = [(paper_rates, name, s) for name, (_, signal, _) in PAPER.items() for s in (0, signal)]
     cases += [(irregular_rates, name, s) for name in EXAMPLES for s in (0, *EXAMPLES[name].signals)]
     cases = [case for case in cases if case[1] in given.only]

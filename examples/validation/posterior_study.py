@@ -1,4 +1,4 @@
-"""Priors in conflict with the data, the gain from adjusting, and verdicts that turn on the seed."""
+"""Priors in conflict with the data, and the gain from adjusting."""
 
 import warnings
 from itertools import product
@@ -10,7 +10,7 @@ from scipy import special
 
 import pymc_acss as pm_acss
 from examples.reporting import Table, arguments
-from examples.validation.posteriors import by_metropolis, from_grid
+from examples.validation.posteriors import from_grid
 
 QUIET = {"progressbar": False, "cores": 1}
 CELL = np.arange(200) // 4
@@ -187,41 +187,8 @@ def adjusting(given):
         table.add(*design[:3], *size, *power)
 
 
-def verdicts(variance, data_sets, seeds):
-    """For each route: the share of rejections, and the chance that two seeds disagree."""
-    rng = np.random.default_rng(0)
-    Z = np.column_stack([np.ones(100), rng.normal(size=(100, 2))])
-    model = regression("Poisson", Z)
-    rejected = []
-    with warnings.catch_warnings(action="ignore", category=pm_acss.AcssWarning):
-        for _ in range(data_sets):
-            frailty = rng.gamma(1 / variance, variance, 100) if variance else 1
-            y = rng.poisson(np.exp(Z @ [1, 0.3, 0.3]) * frailty)
-
-            def logp(beta, y=y):
-                return beta @ Z.T @ y - np.exp(beta @ Z.T).sum(axis=1) - (beta**2).sum(axis=1) / 50
-
-            for _ in range(seeds):
-                routes = (None, {"beta": [by_metropolis(logp, np.zeros(3), rng)]})
-                results = [
-                    pm_acss.check(model, y, idata=r, random_seed=rng, **QUIET) for r in routes
-                ]
-                rejected.append([result.pvalue <= 0.05 for result in results])
-    share = np.reshape(rejected, (data_sets, seeds, 2)).mean(axis=1)
-    return share.mean(axis=0), (2 * share * (1 - share)).mean(axis=0) * seeds / (seeds - 1)
-
-
-def seeds(given):
-    variances = (0, 0.15, 0.5)
-    size = (1, 2) if given.quick else (30, 4)
-    table = Table("Gamma variance", "Rejects", "With `idata`", "Two seeds disagree", "With `idata`")
-    jobs = (delayed(verdicts)(variance, *size) for variance in variances)
-    for variance, found in zip(variances, given.run(jobs), strict=True):
-        table.add(f"{variance:g}", *found[0], *found[1])
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (conflicts, reports, adjusting, seeds)}
+    parts = {part.__name__: part for part in (conflicts, reports, adjusting)}
     given = arguments(__doc__, *parts)
     given.run = Parallel(given.cores, return_as="generator")
     for name in given.only:

@@ -137,7 +137,8 @@ def check(
     names = read_names(adapter.model, var_names)
     read = read_model(adapter, data, idata, redraw, options, usual_redraw="default")
     anchor = condition(read, options)
-    if options.leaves_the_pin_open:
+    # A user's statistic may turn on the estimate more sharply than a regression can follow.
+    if options.leaves_the_pin_open and not choice.given:
         with numerics(anchor.model_data.names):
             anchor = forward_if_large(anchor, options.seed)
     fit = fit_of(anchor, options.seed, context)

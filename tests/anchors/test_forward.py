@@ -20,6 +20,7 @@ RUNS = 60
         (2000, {"sampler": "hub-and-spoke"}, False),
         (2000, {"adjust": False}, False),
         (2000, {"noise": 0.01}, False),
+        (2000, {"statistics": np.max}, False),
         (2000, {"penalty": "prior"}, False),
     ],
 )
