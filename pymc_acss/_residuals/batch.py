@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pymc_acss._residuals.fit import Fit
 
 _FAR_SLOPE = 0.25  # small, so that a value past the reach of its law adds only its order
+_MOST_AVERAGED = 200_000  # values; past this, averaging would add minutes to a check
 
 
 class Batch(Residuals):
@@ -91,7 +92,11 @@ class Batch(Residuals):
     def scores(self) -> Array:
         if self.fit.prediction_errors is not None:
             return self.normal
-        return self.pearson if self.fit.discrete.all() else self.steady
+        return self.pearson if self.fit.discrete.all() else self._unrandomised
+
+    @property
+    def _unrandomised(self) -> Array:
+        return self.middles if self.averaged is None else self.averaged.means
 
     @cached_property
     def middles(self) -> Array:
@@ -99,6 +104,8 @@ class Batch(Residuals):
         return self._normal_scores(0.5)
 
     def averaged_in(self, span: slice) -> Averaged | None:
+        if self.x.shape[1] > _MOST_AVERAGED:
+            return None
         if self.steps is None or not self.steps.mass[:, span].any():
             return None
         mass = self.steps.mass[:, span]

@@ -181,7 +181,7 @@ class BatchAtModes(Batch):
 
     @cached_property
     def scores(self) -> Array:
-        return self.steady
+        return self._unrandomised
 
     def logp_at(self, x: Array) -> Array | None:
         hierarchy = self.fit.hierarchy

@@ -43,7 +43,8 @@ class Residuals(Remembers):
     scores
         Residuals without the noise of randomisation, for statistics of association.
     averaged
-        For statistics of shape: what `normal` gives on average. None if it is not randomised.
+        For statistics of shape: what `normal` gives on average. None if it is not randomised, or
+        the data are very long.
     """
 
     x: Array
