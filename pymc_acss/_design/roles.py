@@ -55,8 +55,11 @@ def spread_only(fit: Fit, variable: Observed, names: Collection[str]) -> set[str
 
 def _share_explained(changes: Array, ranks: Array) -> float:
     """The squared correlation down the columns, pooled. NaN if nothing changed."""
-    changes = changes - changes.mean(axis=0)
-    ranks = ranks - ranks.mean(axis=0)
+    # A hurdle's zeros feel nothing of the other values' location, and would hide it.
+    is_felt = changes != 0
+    counts = np.maximum(is_felt.sum(axis=0), 1)
+    changes = is_felt * (changes - changes.sum(axis=0) / counts)
+    ranks = is_felt * (ranks - (is_felt * ranks).sum(axis=0) / counts)
     squares = np.square(changes).sum(axis=0) * np.square(ranks).sum(axis=0)
     moved = np.isfinite(squares) & (squares > TINY)
     if not moved.any():

@@ -189,3 +189,15 @@ def test_a_curve_is_named_in_an_ordinal_model(seed):
     draw = {"c": [fit.model.transform_threshold_params(fit.params)[1:-1]], "beta": fit.params[:1]}
     result = checked(model, idata=draw, covariates={"x": X})
     assert tuple(result.findings.loc[0, ["cause", "where"]]) == ("nonlinearity", "x")
+
+
+@pytest.mark.parametrize("psi", [0.3, 0.7])
+def test_a_hurdles_zeros_do_not_hide_the_covariates_of_its_other_values(psi):
+    rng = np.random.default_rng(0)
+    columns = np.column_stack([np.ones(N), X, W])
+    y = rng.lognormal(0.5 * X) * (rng.random(N) < psi)
+    with pm.Model() as model:
+        mu = columns @ pm.Normal("beta", shape=3)
+        pm.HurdleLogNormal("y", pm.Beta("psi", 1, 1), mu, 1, observed=y)
+    table = checked(model, idata={"beta": [[0, 0.5, 0]], "psi": [psi]}, copies=19).table
+    assert {"interaction", "zero_part", "nonzero_part"} <= set(table.index)
