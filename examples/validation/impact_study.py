@@ -203,7 +203,7 @@ def shifts(given, run):
     causes = ("omitted covariate", "nonlinearity", "interaction")
     chosen = [(law, cause) for law in ("normal", "poisson", "logistic") for cause in causes]
     chosen = chosen[:1] if given.quick else chosen
-    count = 1 if given.quick else given.runs or 15
+    count = 1 if given.quick else given.runs or 20
     table = Table("Model", "Missing term", "Runs", "Shift", "Refit's", "Largest gap", "Near enough")
     results = run(delayed(shifted)(*case, count, seed) for seed, case in enumerate(chosen))
     for case, rows in zip(chosen, results, strict=True):
