@@ -34,7 +34,7 @@ from pymc_acss._model.for_draw import ModelForDraw, ModelWithIncompleteData
 from pymc_acss._model.null_model import NullModel
 
 METHOD = "Posterior aCSS"
-ROWS_A_SCORE = 2000  # from here on, a regression on the score does as well as the pin
+ROWS_A_SCORE = 2000  # from here on, a regression on the score can do for a smooth statistic
 
 
 @dataclass(frozen=True)

@@ -79,6 +79,12 @@ def typical(differences: Array) -> Array:
     return _MEAN_OVER_GEOMETRIC * np.exp(means)
 
 
+def middle(linked: Array) -> Array:
+    """Each column's median. A value that its link makes infinite counts as the mean of the rest."""
+    is_finite = np.isfinite(linked)
+    return np.median(np.where(is_finite, linked, linked[is_finite].mean()), axis=0)
+
+
 def has_fixed_sum(pool: Array) -> bool:
     """For vector rows, of shape (draws, rows, width): whether each keeps its total."""
     if pool.shape[2] <= 1:
@@ -131,9 +137,8 @@ def _step_widths(pool: Array, link: Link, jumps: Jumps) -> Callable[[Array], Arr
     """
     rows = pool.shape[1]
     linked = link.forward(pool)
-    finite = np.isfinite(linked)
     spread = typical(np.diff(linked, axis=0))
-    centre = np.median(np.where(finite, linked, linked[finite].mean()), axis=0)
+    centre = middle(linked)
     edges = np.sinh(_BIN * (np.arange(_BINS + 1) - _BINS / 2))[:, None] * spread
     steepness = np.nan_to_num(jumps(link.inverse(centre + edges)), posinf=0.0)
     widths = (np.diff(edges, axis=0) * _REACH / np.clip(steepness, _BIN, _MOST_JUMP)).ravel()

@@ -13,7 +13,7 @@ import scipy
 from pymc_acss._base import Array
 
 NARROW = 1e-7  # a stretch with less mass is taken as a point, as its two ends differ by rounding
-_LEAST_TAIL = 1e-15  # 1 less this is still below 1 as a float
+LEAST_TAIL = 1e-15  # 1 less this is still below 1 as a float
 _PEAK = (2 * np.pi) ** -0.5  # of the normal density
 
 # The distribution function is read at these normal scores. Values past them are for `outliers`.
@@ -52,7 +52,7 @@ class Averaged:
         self._high = self._end(upper)
 
     def _end(self, level: Array) -> _End:
-        score = scipy.special.ndtri(level.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+        score = scipy.special.ndtri(level.clip(LEAST_TAIL, 1 - LEAST_TAIL))
         height = np.exp(-0.5 * score * score)
         height *= _PEAK * self._per_mass
         score[self._point_places] = self._points

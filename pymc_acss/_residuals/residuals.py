@@ -8,10 +8,9 @@ import numpy as np
 import scipy
 
 from pymc_acss._base import Array
-from pymc_acss._residuals.averaged import Averaged
+from pymc_acss._residuals.averaged import LEAST_TAIL, Averaged
 
 LEAST_SPREAD = 1e-100  # a floor for a variance, low enough for any units and safe to square
-_LEAST_TAIL = 1e-15  # 1 less this is still below 1 as a float
 
 Made = TypeVar("Made")
 
@@ -85,7 +84,7 @@ class Residuals(Remembers):
     @cached_property
     def ordered_quantiles(self) -> Array:
         quantiles = scipy.special.ndtr(self.ordered)
-        return quantiles.clip(_LEAST_TAIL, 1 - _LEAST_TAIL, out=quantiles)
+        return quantiles.clip(LEAST_TAIL, 1 - LEAST_TAIL, out=quantiles)
 
     @cached_property
     def skewness_and_kurtosis(self) -> tuple[Array, Array]:

@@ -146,8 +146,9 @@ class Periodicity(Kind):
     def on_rows(self, design: Design) -> Iterator[Probe]:
         fit = design.fit
         has_states = any(one.is_series and one.count == design.size for one in fit.effects.values())
-        is_one_line = max(design.variable.shape, default=1) == design.size >= _LEAST_FOR_SEASONS
-        if is_one_line and (fit.has_dependent_values or has_states):
+        is_one_line = max(design.variable.shape, default=1) == design.size
+        is_series = is_one_line and (fit.has_dependent_values or has_states)
+        if is_series and design.size >= _LEAST_FOR_SEASONS:
             yield Probe(lambda residuals: strongest_cycle(residuals)[0], follows_rows=True)
 
 

@@ -15,7 +15,7 @@ from pymc_acss._base import Array
 from pymc_acss._likelihood.atoms import atoms
 from pymc_acss._likelihood.counts import by_row, rows_are_counts, whole_law
 from pymc_acss._likelihood.derivatives import batches_of
-from pymc_acss._likelihood.proposals import Link, link_for, stride_of, typical
+from pymc_acss._likelihood.proposals import Link, link_for, middle, stride_of, typical
 from pymc_acss.steps._row_terms import RowTerms
 
 _MOST_ENTRIES = 2**23  # 64 MB; a continuous table may have half as many
@@ -172,10 +172,8 @@ def _grid_over_the_mass(
     link = link_for(target.likelihood, 0, target.whole_theta, target.pool)
     linked = link.forward(target.pool)
     spread = _SQUEEZE * typical(np.diff(linked, axis=0))
-    is_finite = np.isfinite(linked)  # as a hurdle's zeros are not
-    centre = np.median(np.where(is_finite, linked, linked[is_finite].mean()), axis=0)
     step = 2 * _END / (_COARSE_CELLS - 1)
-    coarse = _SqueezedGrid(link, centre, spread, -_END, step)
+    coarse = _SqueezedGrid(link, middle(linked), spread, -_END, step)
     logp = coarse.tabulate(terms, _COARSE_CELLS)[..., 0]
     matters = logp > logp.max(axis=1, keepdims=True) - _FALL
     if matters[:, [0, -1]].any() or not matters.any(axis=1).all():
